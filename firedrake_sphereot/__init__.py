@@ -1,0 +1,51 @@
+"""Optimal transport on the sphere for Firedrake.
+
+The names in ``__all__`` are the public interface. Everything else is private.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from . import monitors
+    from .adapt import adapt_grid
+    from .costs import Cost
+    from .meshes import mesh_from_points
+    from .mover import MeshMover
+    from .problem import OptimalTransportProblem
+    from .reflector import Reflector
+    from .solver import OptimalTransportSolver
+
+__all__ = [
+    "Cost",
+    "MeshMover",
+    "OptimalTransportProblem",
+    "OptimalTransportSolver",
+    "Reflector",
+    "adapt_grid",
+    "mesh_from_points",
+    "monitors",
+]
+
+# Loaded on first use, so that `sphereot --help` does not wait for Firedrake.
+_HOMES = {
+    "Cost": "costs",
+    "MeshMover": "mover",
+    "OptimalTransportProblem": "problem",
+    "OptimalTransportSolver": "solver",
+    "Reflector": "reflector",
+    "adapt_grid": "adapt",
+    "mesh_from_points": "meshes",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "monitors":
+        return import_module(".monitors", __name__)
+    if name in _HOMES:
+        return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

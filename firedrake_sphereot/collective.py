@@ -1,0 +1,63 @@
+"""Errors, notices and sums that every rank sees alike."""
+
+from __future__ import annotations
+
+import logging
+import pickle
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, TypeVar
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Comm
+
+T = TypeVar("T")
+
+#: Progress of long solves, at level INFO, on every rank.
+progress = logging.getLogger("firedrake_sphereot")
+
+
+class Notice(UserWarning):
+    """The result is sound, but differs from what was asked in a way that the user should know."""
+
+
+def notify(message: str) -> None:
+    warnings.warn(message, Notice, stacklevel=3)
+
+
+@contextmanager
+def together(comm: Comm) -> Iterator[None]:
+    """Run rank-local work; if it raises on any rank, raise the lowest such rank's error on all of them.
+
+    The block must not communicate: a rank that has raised would never arrive.
+    """
+    failure = None
+    try:
+        yield
+    except Exception as error:
+        failure = error
+    if comm.size > 1:
+        culprit = comm.allreduce(comm.size if failure is None else comm.rank, op=min)
+        if culprit < comm.size:
+            shared = comm.bcast(_portable(failure) if comm.rank == culprit else None, root=culprit)
+            if comm.rank != culprit or type(shared) is not type(failure):
+                raise shared from failure
+    if failure is not None:
+        raise failure
+
+
+def on_root(comm: Comm, work: Callable[[], T]) -> T:
+    """Call `work` on rank 0, and give every rank its result or its error."""
+    with together(comm):
+        result = work() if comm.rank == 0 else None
+    return comm.bcast(result) if comm.size > 1 else result  # type: ignore[return-value]
+
+
+def _portable(error: Exception | None) -> Exception:
+    """The error itself if it survives pickling, or else its nearest built-in kind with the same text."""
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        kind = next((k for k in (ValueError, TypeError, OSError) if isinstance(error, k)), RuntimeError)
+        return kind(f"{type(error).__name__}: {error}")

@@ -1,0 +1,26 @@
+"""Heavy libraries that only some features need."""
+
+from importlib import import_module
+from typing import Any
+
+_EXTRAS = {
+    "matplotlib": "pictures",
+    "PIL": "pictures",
+    "meshio": "files",
+    "netCDF4": "files",
+    "xarray": "files",
+    "vtk": "vtk",
+}
+
+
+def require(module: str, purpose: str) -> Any:
+    """Import `module`, or say what needs it and how to install it."""
+    package = module.partition(".")[0]
+    try:
+        return import_module(module)
+    except ImportError as error:
+        name = "pillow" if package == "PIL" else package
+        raise ImportError(
+            f"{purpose} needs {name}, which could not be imported ({error}). Install it with `pip install {name}`, "
+            f"or with `pip install '.[{_EXTRAS[package]}]'` in a clone of firedrake-sphereot."
+        ) from error

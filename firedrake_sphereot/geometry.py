@@ -1,0 +1,99 @@
+"""The unit sphere, in NumPy. Points are unit vectors along the last axis."""
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Array = NDArray[np.float64]
+Indices = NDArray[np.integer]
+
+#: A direction that meets no symmetry of the usual meshes. It breaks ties the same way on every rank.
+GENERIC = np.array([0.36, 0.48, 0.8]) + np.array([1e-3, 0, 0]) * np.pi
+
+
+def dot(a: Array, b: Array) -> Array:
+    return np.einsum("...i,...i->...", a, b)
+
+
+def norm(a: Array) -> Array:
+    return np.sqrt(dot(a, a))
+
+
+def normalise(a: Array) -> Array:
+    return a / norm(a)[..., None]
+
+
+def distance(a: Array, b: Array) -> Array:
+    """Geodesic distance, accurate near 0 and π."""
+    return 2 * np.arctan2(norm(a - b), norm(a + b))
+
+
+def triple(a: Array, b: Array, c: Array) -> Array:
+    """a · (b × c): positive if the triangle runs anticlockwise seen from outside."""
+    u, v = b - a, c - a
+    return (
+        a[..., 0] * (u[..., 1] * v[..., 2] - u[..., 2] * v[..., 1])
+        + a[..., 1] * (u[..., 2] * v[..., 0] - u[..., 0] * v[..., 2])
+        + a[..., 2] * (u[..., 0] * v[..., 1] - u[..., 1] * v[..., 0])
+    )
+
+
+def signed_areas(corners: Array) -> Array:
+    """Spherical areas of polygons (n, k, 3) whose corners run in order; negative if clockwise."""
+    a = corners[:, 0]
+    area = np.zeros(len(corners))
+    for k in range(1, corners.shape[1] - 1):
+        b, c = corners[:, k], corners[:, k + 1]
+        area += 2 * np.arctan2(triple(a, b, c), 1 + dot(a, b) + dot(b, c) + dot(c, a))
+    return area
+
+
+def centres(corners: Array) -> Array:
+    """Centres of polygons (n, k, 3)."""
+    return normalise(np.einsum("nki->ni", corners))
+
+
+def corner_turns(corners: Array) -> Array:
+    """The triple product at each corner of polygons (n, k, 3), once for a triangle. Convex ones have one sign."""
+    k = corners.shape[1]
+    turns = [triple(corners[:, i], corners[:, (i + 1) % k], corners[:, i - 1]) for i in range(1 if k == 3 else k)]
+    return np.stack(turns, axis=1)
+
+
+def split_cells(points: Array, cells: Indices) -> Indices:
+    """Triangles from triangles, or from quadrilaterals cut along the shorter diagonal (two rows for each)."""
+    if cells.shape[1] == 3:
+        return cells
+
+    def length(i: int) -> Array:
+        diagonal = points[cells[:, i + 2]] - points[cells[:, i]]
+        return dot(diagonal, diagonal) + 1e-4 * (diagonal @ GENERIC) ** 2
+
+    cells = np.where((length(0) <= length(1))[:, None], cells, np.roll(cells, 1, axis=1))
+    return cells[:, [0, 1, 2, 0, 2, 3]].reshape(-1, 3)
+
+
+def tangent_frames(points: Array) -> tuple[Array, Array]:
+    """Orthonormal tangent vectors e1 and e2 at each point, with e1 × e2 outward."""
+    e1 = np.cross(GENERIC, points)
+    near_axis = dot(e1, e1) < 0.01
+    e1[near_axis] = np.cross([1.0, 0.0, 0.0], points[near_axis])
+    e1 = normalise(e1)
+    return e1, np.cross(points, e1)
+
+
+def from_lat_lon(lat: ArrayLike, lon: ArrayLike) -> Array:
+    """Points from latitudes and longitudes in radians."""
+    lat, lon = np.broadcast_arrays(np.asarray(lat, dtype=float), np.asarray(lon, dtype=float))
+    return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
+
+
+def to_lat_lon(points: Array) -> tuple[Array, Array]:
+    """Latitudes in [−π/2, π/2] and longitudes in [−π, π] of points on a sphere of any radius."""
+    x, y, z = np.moveaxis(points, -1, 0)
+    return np.arctan2(z, np.sqrt(x * x + y * y)), np.arctan2(y, x)
+
+
+def place(point: Array) -> str:
+    """A point's position, for messages."""
+    lat, lon = np.degrees(to_lat_lon(point))
+    return f"latitude {lat:.1f}°, longitude {lon:.1f}°"

@@ -1,0 +1,1 @@
+"""Grid, field and photometry files, one format a file."""
