@@ -35,27 +35,32 @@ def gridded_field(array: xarray.DataArray) -> Field:
     It is bilinear if latitude and longitude are the field's two axes. If they are coordinates along other axes, as on
     an unstructured or curvilinear grid, it is linear on the points' Delaunay triangles.
     """
-    label = "the field" if array.name is None else f"the field {array.name}"
-    attributes = {str(name): coordinate.attrs for name, coordinate in array.coords.items() if coordinate.ndim}
-    lat_name, lon_name = (find_axis(kind, attributes) for kind in _AXES)
-    if lat_name is None or lon_name is None:
-        raise ValueError(
-            f"{label} has no latitude and longitude among its coordinates ({', '.join(attributes) or 'none'}): "
-            "name them lat and lon, or give them the units degrees_north and degrees_east"
-        )
-    lat, lon = array[lat_name], array[lon_name]
+    label = _label(array)
+    lat, lon = lat_lon(array)
     horizontal = list(dict.fromkeys(lat.dims + lon.dims))
     others = [dim for dim in array.dims if dim not in horizontal]
     for dim in others:
         if array.sizes[dim] != 1:
             raise ValueError(f"{label} has {array.sizes[dim]} values along {dim}: choose one with .isel({dim}=0)")
-    values = _values(array.squeeze(others).transpose(*horizontal), label)
+    values = filled_values(array.squeeze(others).transpose(*horizontal))
     per_radian = angle_unit(lat.values, lat.attrs.get("units"), label)
     if lat.ndim == lon.ndim == 1 and lat.dims != lon.dims:
         return _bilinear(lat.values.astype(float) / per_radian, _longitudes(lon, label) / per_radian, values, label)
     lat, lon = (angle.broadcast_like(array.squeeze(others)).transpose(*horizontal) for angle in (lat, lon))
     points = from_lat_lon(lat.values.astype(float) / per_radian, _longitudes(lon, label) / per_radian)
     return scattered_field(points.reshape(-1, 3), values.ravel(), label)
+
+
+def lat_lon(array: xarray.DataArray) -> tuple[xarray.DataArray, xarray.DataArray]:
+    """A field's latitudes and longitudes, whatever they are called."""
+    attributes = {str(name): coordinate.attrs for name, coordinate in array.coords.items() if coordinate.ndim}
+    lat_name, lon_name = (find_axis(kind, attributes) for kind in _AXES)
+    if lat_name is None or lon_name is None:
+        raise ValueError(
+            f"{_label(array)} has no latitude and longitude among its coordinates ({', '.join(attributes) or 'none'}): "
+            "name them lat and lon, or give them the units degrees_north and degrees_east"
+        )
+    return array[lat_name], array[lon_name]
 
 
 def find_axis(kind: str, candidates: Mapping[str, Mapping[str, Any]]) -> str | None:
@@ -141,8 +146,9 @@ def _longitudes(lon: xarray.DataArray, label: str) -> Array:
     return lon.values.astype(float)
 
 
-def _values(array: xarray.DataArray, label: str) -> Array:
+def filled_values(array: xarray.DataArray) -> Array:
     """The values unpacked, if xarray has not done that, with the smallest in place of the missing ones."""
+    label = _label(array)
     if array.dtype.kind not in "fiub":
         raise ValueError(f"{label} holds {array.dtype} values: give a field of real numbers")
     values = array.values.astype(float)
@@ -157,12 +163,15 @@ def _values(array: xarray.DataArray, label: str) -> Array:
     values += array.attrs.get("add_offset", 0.0)
     if missing.any():
         values[missing] = smallest = values[~missing].min()
-        notify(
-            f"{missing.sum():,} of {missing.size:,} values of {label} are missing, and became its smallest, {smallest:g}"
-        )
+        count = f"{missing.sum():,} of {missing.size:,}"
+        notify(f"{count} values of {label} are missing, and became its smallest, {smallest:g}")
     if not np.isfinite(values).all():
         raise ValueError(f"{label} has infinite values: replace them, or mark them as missing")
     return values
+
+
+def _label(array: xarray.DataArray) -> str:
+    return "the field" if array.name is None else f"the field {array.name}"
 
 
 def _bilinear(lat: Array, lon: Array, values: Array, label: str) -> Field:
