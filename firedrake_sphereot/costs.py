@@ -1,0 +1,179 @@
+"""Costs c(x, y) = f(dist(x, y)), and the map and coefficients that follow from them.
+
+With p = ∇u and q = ‖p‖², every such cost gives
+
+    T(x, p) = radial(q) x + tangential(q) p,     A(p) = isotropic(q) I + rank_one(q) p pᵀ,     J(p) = exp(log_j(q)).
+
+The five profiles are smooth at q = 0, where the direction of p has no meaning.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from .geometry import Array, dot
+
+Profile = Callable[[Array], Array]
+
+
+class Coefficients(NamedTuple):
+    """The profiles of A and J, or their derivatives with respect to q."""
+
+    isotropic: Array
+    rank_one: Array
+    log_j: Array
+
+
+class Cost:
+    """A cost f(r) of the geodesic distance r on the unit sphere.
+
+    f must have its minimum at r = 0 or at r = π, with f′ = 0 and f″ > 0 there. Mass moves only over the distances
+    next to that end on which f″ stays positive.
+
+    Parameters
+    ----------
+    f, df, d2f
+        The function and its first two derivatives, each from an array of distances in (0, π) to an array.
+    """
+
+    #: The supremum of ‖p‖ for which T is defined.
+    _reach: float
+
+    def __init__(self, f: Profile, df: Profile, d2f: Profile) -> None:
+        self._f = f
+        r, slope, curvature, self._reach = _convex_branch(f, df, d2f)
+        # T solves ∇ₓc(x, T) = −p: it lies at distance r along p, or against p if f′ < 0, where |f′(r)| = ‖p‖.
+        q = slope**2
+        across = slope / np.tan(r)
+        self._map_spline = CubicSpline(q, [np.cos(r), np.sin(r) / slope], axis=1)
+        log_j = np.log(curvature * np.abs(slope) / np.sin(r))
+        self._spline = CubicSpline(q, [across, (curvature - across) / q, log_j], axis=1)
+        self._largest = float(np.sqrt(q[-1]))
+
+    def map(self, x: Array, p: Array) -> Array:
+        """T: where unit vectors x (n, 3) go when the potential's gradients are the tangent vectors p (n, 3)."""
+        radial, tangential = self._map_profiles(dot(p, p))
+        return radial[..., None] * x + tangential[..., None] * p
+
+    def hessian(self, p: Array) -> Array:
+        """A = D²ₓₓc, (n, 2, 2), for gradients p (n, 2) in an orthonormal tangent frame."""
+        isotropic, rank_one, _ = self._coefficients(dot(p, p))
+        return isotropic[..., None, None] * np.eye(2) + rank_one[..., None, None] * p[..., :, None] * p[..., None, :]
+
+    def jacobian(self, p: Array) -> Array:
+        """J = |det D²ₓᵧc|, (n,), for gradients p."""
+        return np.exp(self._coefficients(dot(p, p)).log_j)
+
+    @property
+    def _scale(self) -> float:
+        """A(0), a multiple of the identity, sets the size of u."""
+        return float(self._coefficients(np.zeros(1)).isotropic[0])
+
+    def _map_profiles(self, q: Array) -> tuple[Array, Array]:
+        radial, tangential = self._map_spline(q)
+        length = np.sqrt(radial**2 + tangential**2 * q)
+        return radial / length, tangential / length
+
+    def _coefficients(self, q: Array) -> Coefficients:
+        return Coefficients(*self._spline(q))
+
+    def _derivatives(self, q: Array) -> Coefficients:
+        return Coefficients(*self._spline(q, 1))
+
+    def _stretch(self, q: Array) -> Array:
+        """The norm of ∂T/∂p: the larger of 1/f″ along p and sin r / ‖p‖ across it."""
+        isotropic, rank_one, _ = self._coefficients(q)
+        return np.maximum(1 / (isotropic + rank_one * q), np.abs(self._map_profiles(q)[1]))
+
+
+class GeodesicCost(Cost):
+    """½ dist(x, y)², in closed form."""
+
+    def __init__(self) -> None:
+        self._f = lambda r: r**2 / 2
+        self._reach = np.pi
+        self._largest = np.pi - 1e-3
+
+    def _map_profiles(self, q: Array) -> tuple[Array, Array]:
+        d = np.sqrt(q + 1e-300)
+        return np.cos(d), np.sin(d) / d
+
+    def _coefficients(self, q: Array) -> Coefficients:
+        cos, sinc = self._map_profiles(q)
+        d_cot_d = cos / sinc
+        return Coefficients(d_cot_d, _ratio(1 - d_cot_d, q, 1 / 3 + q / 45), -np.log(sinc))
+
+    def _derivatives(self, q: Array) -> Coefficients:
+        d_cot_d, rank_one, _ = self._coefficients(q)
+        isotropic = (d_cot_d * rank_one - 1) / 2
+        return Coefficients(isotropic, _ratio(-isotropic - rank_one, q, 1 / 45 + 4 * q / 945), rank_one / 2)
+
+
+class LogCost(Cost):
+    """−log‖x − y‖, in closed form."""
+
+    def __init__(self) -> None:
+        self._f = lambda r: -np.log(2 * np.sin(r / 2))
+        self._reach = np.inf
+        self._largest = 1e4
+
+    def _map_profiles(self, q: Array) -> tuple[Array, Array]:
+        return (q - 0.25) / (q + 0.25), -1 / (q + 0.25)
+
+    def _coefficients(self, q: Array) -> Coefficients:
+        return Coefficients(0.25 - q, np.full_like(q, 2), 2 * np.log(q + 0.25))
+
+    def _derivatives(self, q: Array) -> Coefficients:
+        return Coefficients(np.full_like(q, -1), np.zeros_like(q), 2 / (q + 0.25))
+
+
+def as_cost(cost: str | Cost) -> Cost:
+    if isinstance(cost, Cost):
+        return cost
+    if not isinstance(cost, str):
+        raise TypeError(f'cost must be "geodesic", "log" or a Cost, not a {type(cost).__name__}')
+    if cost not in ("geodesic", "log"):
+        raise ValueError(f'unknown cost {cost!r}: use "geodesic", "log" or a Cost')
+    return GeodesicCost() if cost == "geodesic" else LogCost()
+
+
+def _ratio(numerator: Array, q: Array, series: Array) -> Array:
+    """numerator / q, or its series where both vanish."""
+    return np.where(q < 1e-4, series, numerator / np.maximum(q, 1e-4))
+
+
+def _convex_branch(f: Profile, df: Profile, d2f: Profile) -> tuple[Array, Array, Array, float]:
+    """Samples r, f′ and f″, going away from f's minimum while f″ > 0, and the supremum of |f′| on that branch."""
+
+    def sample(function: Profile, r: Array) -> Array:
+        if not callable(function):
+            raise TypeError("a Cost takes three functions of an array of distances: f, f′ and f″")
+        values = np.broadcast_to(np.asarray(function(r), dtype=float), r.shape)
+        if not np.isfinite(values).all():
+            raise ValueError(
+                f"the cost or a derivative is not finite at distance {r[~np.isfinite(values)][0]:.4g}: "
+                "it must be smooth between 0 and π"
+            )
+        return values
+
+    probes = np.linspace(0.1, 3.0, 30)
+    for name, function, derivative in (("df", f, df), ("d2f", df, d2f)):
+        difference = (sample(function, probes + 1e-5) - sample(function, probes - 1e-5)) / 2e-5
+        given = sample(derivative, probes)
+        if not np.allclose(given, difference, rtol=1e-4, atol=1e-6 * np.abs(given).max()):
+            raise ValueError(f"the cost's {name} does not match finite differences: check its formula and sign")
+
+    # The far end is singular, so samples crowd there.
+    away = np.concatenate([np.arange(5e-3, 3, 2e-3), np.pi - np.geomspace(np.pi - 3, 1e-3, 1000)])
+    for r in (away, np.pi - away):
+        slope, curvature = sample(df, r), sample(d2f, r)
+        # At a smooth minimum, f′ ≈ f″ × the offset from it.
+        if curvature[0] > 0 and abs(slope[0] / (curvature[0] * away[0]) - np.sign(r[1] - r[0])) < 1e-2:
+            convex = np.logical_and.accumulate(curvature > 1e-3 * curvature[0])
+            if convex.sum() > 10:
+                r, slope, curvature = r[convex], slope[convex], curvature[convex]
+                unbounded = convex.all() and curvature[-1] * 1e-3 > 0.1 * abs(slope[-1])
+                return r, slope, curvature, np.inf if unbounded else float(abs(slope[-1]))
+    raise ValueError("the cost must have a minimum at distance 0 or π, with df = 0 and d2f > 0 there")

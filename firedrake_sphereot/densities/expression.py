@@ -1,0 +1,62 @@
+"""UFL expressions of position, compiled once and evaluated at any points."""
+
+from functools import cache
+
+import firedrake as fd
+import numpy as np
+import ufl
+from mpi4py.MPI import Comm
+from ufl.algorithms import extract_coefficients
+from ufl.algorithms.analysis import extract_type
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
+from ufl.algorithms.apply_derivatives import apply_derivatives
+
+from ..collective import together
+from ..geometry import Array
+from .function import base_mesh, radius_of
+
+#: Points in one call of the compiled kernel.
+_BATCH = 4096
+
+
+def is_formula(expression: ufl.classes.Expr) -> bool:
+    """Whether the expression depends on nothing but position and constants."""
+    geometry = extract_type(expression, ufl.classes.GeometricQuantity)
+    return (
+        all(isinstance(quantity, ufl.SpatialCoordinate) for quantity in geometry)
+        and all(f.ufl_element().family() == "Real" for f in extract_coefficients(expression))
+        and not extract_type(expression, ufl.classes.Derivative)
+    )
+
+
+class Formula:
+    """The expression with its SpatialCoordinate replaced by a Function that holds the points.
+
+    That Function lives on a mesh private to this rank, so ranks need not have equally many points.
+    """
+
+    def __init__(self, expression: ufl.classes.Expr, comm: Comm) -> None:
+        positions = extract_type(expression, ufl.SpatialCoordinate)
+        meshes = sorted((x.ufl_domain() for x in positions), key=lambda mesh: mesh.ufl_id())
+        radii = {mesh: radius_of(base_mesh(mesh)) for mesh in meshes}
+        reals = {f: fd.Constant(f.dat.data_ro.reshape(f.ufl_shape)) for f in extract_coefficients(expression)}
+        with together(comm):
+            self._points, self._values = _workspace()
+            substitutes = {x: fd.Constant(radii[x.ufl_domain()]) * self._points for x in positions}
+            formula = ufl.replace(apply_derivatives(apply_algebra_lowering(expression)), substitutes | reals)
+            self._interpolator = fd.get_interpolator(fd.interpolate(formula, self._values.function_space()))
+
+    def __call__(self, points: Array) -> Array:
+        values = np.empty(len(points))
+        for start in range(0, len(points), _BATCH):
+            batch = points[start : start + _BATCH]
+            self._points.dat.data_wo[: len(batch)] = batch
+            self._interpolator.assemble(tensor=self._values)
+            values[start : start + _BATCH] = self._values.dat.data_ro[: len(batch)]
+        return values
+
+
+@cache
+def _workspace() -> tuple[fd.Function, fd.Function]:
+    mesh = fd.UnitIntervalMesh(_BATCH, comm=fd.COMM_SELF)
+    return fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0, dim=3)), fd.Function(fd.FunctionSpace(mesh, "DG", 0))

@@ -1,0 +1,101 @@
+"""Functions, and expressions that contain them, as piecewise-linear surfaces."""
+
+import firedrake as fd
+import numpy as np
+import ufl
+from mpi4py import MPI
+from ufl.algorithms import extract_coefficients
+from ufl.domain import extract_domains
+
+from ..geometry import Array, Indices, norm, normalise, split_cells
+from ..stencils.sphere import read_sphere
+from ..stencils.surface import Surface
+
+
+def base_mesh(mesh: fd.MeshGeometry) -> fd.MeshGeometry:
+    """The sphere that a shell was extruded from, or the mesh itself."""
+    if not getattr(mesh, "extruded", False):
+        return mesh
+    if mesh._base_mesh is None or mesh.variable_layers:
+        raise ValueError("an extruded mesh must come straight from ExtrudedMesh, with equally many layers everywhere")
+    return mesh._base_mesh
+
+
+def radius_of(mesh: fd.MeshGeometry) -> float:
+    return float(mesh.comm.allreduce(norm(mesh.coordinates.dat.data_ro).max(initial=0), op=max))
+
+
+def tabulate(expression: ufl.classes.Expr, comm: MPI.Comm, name: str, continuous: bool) -> Surface:
+    """The expression where its mesh now is, sampled on a lattice in each cell. A shell's columns are averaged."""
+    meshes = extract_domains(expression)
+    if len(meshes) != 1:
+        raise ValueError(f"the {name} mixes Functions or coordinates of several meshes: interpolate it to one of them")
+    mesh, base = meshes[0], base_mesh(meshes[0])
+    if MPI.Comm.Compare(mesh.comm, comm) not in (MPI.IDENT, MPI.CONGRUENT):
+        raise ValueError(f"the {name} lives on other ranks than the mesh: make both with one communicator")
+    try:
+        sphere = read_sphere(base)
+    except ValueError as error:
+        raise ValueError(f"the {name} is not on a sphere mesh: {error}") from None
+
+    is_h1 = isinstance(expression, fd.Function) and expression.ufl_element().sobolev_space == ufl.H1
+    if is_h1 and expression.ufl_element() == fd.FunctionSpace(base, "CG", 1).ufl_element():
+        values = expression.dat.data_ro_with_halos.copy()
+        return Surface(comm, sphere.points, split_cells(sphere.points, sphere.cells), values)
+
+    degree = max([1, *(np.ravel(f.ufl_element().degree())[0] for f in extract_coefficients(expression))])
+    divisions = 1 if degree == 1 else 2 * int(degree)
+    values = _lattice_values(expression, mesh, divisions)
+    space = fd.VectorFunctionSpace(base, "CG", divisions, variant="equispaced")
+    points = normalise(fd.Function(space).interpolate(base.coordinates).dat.data_ro_with_halos)
+    nodes = space.cell_node_list[: base.cell_set.size, _lattice_order(space.sub(0), divisions)]
+    if continuous:
+        values = _node_means(fd.FunctionSpace(base, "CG", divisions, variant="equispaced"), nodes, values)
+    else:
+        points, values, nodes = points[nodes.ravel()], values.ravel(), np.arange(nodes.size).reshape(nodes.shape)
+    pieces = _lattice_cells(divisions, sphere.cells.shape[1])
+    return Surface(comm, points, split_cells(points, nodes[:, pieces].reshape(-1, pieces.shape[1])), values)
+
+
+def _lattice_values(expression: ufl.classes.Expr, mesh: fd.MeshGeometry, divisions: int) -> Array:
+    """Values (own cells, lattice points), each taken from inside its cell."""
+    base = base_mesh(mesh)
+    flat = space = fd.FunctionSpace(base, "DG", divisions, variant="equispaced")
+    if mesh.extruded:
+        vertical = fd.FiniteElement("DG", ufl.interval, 0)
+        space = fd.FunctionSpace(mesh, fd.TensorProductElement(flat.ufl_element(), vertical))
+    order = _lattice_order(flat, divisions)
+    values = fd.Function(space).interpolate(expression).dat.data_ro
+    nodes = space.cell_node_list[: base.cell_set.size, order]
+    if not mesh.extruded:
+        return values[nodes]
+    return sum(values[nodes + layer * space.offset[order]] for layer in range(mesh.layers - 1)) / (mesh.layers - 1)
+
+
+def _lattice_order(space: fd.functionspaceimpl.WithGeometry, divisions: int) -> Indices:
+    """The element's nodes, sorted by their position (i, j) in the reference cell."""
+    nodes = space.finat_element.fiat_equivalent.dual_basis()
+    i, j = np.rint([np.multiply(divisions, next(iter(node.get_point_dict()))) for node in nodes]).T
+    return np.lexsort((j, i))
+
+
+def _lattice_cells(divisions: int, corners: int) -> Indices:
+    """The small cells between the sorted lattice points of a triangle or a square."""
+    square = [(i, j) for i in range(divisions + 1) for j in range(divisions + 1)]
+    number = {ij: n for n, ij in enumerate(ij for ij in square if corners == 4 or sum(ij) <= divisions)}
+    shapes = [[(0, 0), (1, 0), (1, 1), (0, 1)]] if corners == 4 else [[(0, 0), (1, 0), (0, 1)], [(1, 0), (1, 1), (0, 1)]]
+    cells = [[number.get((i + a, j + b), -1) for a, b in shape] for i, j in number for shape in shapes]
+    return np.array([cell for cell in cells if -1 not in cell])
+
+
+def _node_means(space: fd.functionspaceimpl.WithGeometry, nodes: Indices, values: Array) -> Array:
+    """At each node, halo included, the mean of the values that its cells give it."""
+
+    def total(terms: Array) -> Array:
+        function = fd.Function(space)
+        with function.dat.vec as vec:
+            vec.setValues(space.dof_dset.lgmap.indices[nodes.ravel()], terms.ravel(), addv=True)
+            vec.assemble()
+        return function.dat.data_ro_with_halos
+
+    return total(values) / total(np.ones_like(values))

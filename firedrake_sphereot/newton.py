@@ -1,0 +1,163 @@
+"""Newton's method for one discrete operator, through a PETSc SNES."""
+
+import weakref
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import petsctools
+from firedrake.petsc import PETSc
+from scipy.sparse import csr_array
+
+from .geometry import Array, Indices
+from .schemes.equation import Evaluation, Operator
+from .stencils.patch import Patch
+
+#: The root-mean-square residual of a solution, and of a mere stage on the way to one.
+TOLERANCE, ROUGH_TOLERANCE = 1e-8, 1e-3
+
+_REASONS = {value: name for name, value in vars(PETSc.SNES.ConvergedReason).items() if name.startswith("DIVERGED")}
+
+
+def _default_parameters(vertices: int, given: Mapping[str, Any]) -> dict[str, Any]:
+    atol = float(given.get("snes_atol", TOLERANCE * np.sqrt(vertices)))
+    parameters = {
+        "snes_type": "newtonls",
+        "snes_linesearch_type": "bt",
+        "snes_linesearch_order": 2,
+        "snes_linesearch_minlambda": 1e-3,
+        "snes_atol": atol,
+        "snes_rtol": 0.0,
+        "snes_stol": 0.0,
+        "snes_max_it": 40,
+        "ksp_type": "gmres",
+        "pc_type": "gamg",
+    }
+    if given.get("ksp_type", "gmres") == "gmres":
+        parameters |= {"ksp_pc_side": "right", "ksp_gmres_restart": 60, "ksp_max_it": 300, "ksp_atol": atol / 3}
+    if "ksp_rtol" not in given:
+        parameters |= {"snes_ksp_ew": True, "snes_ksp_ew_rtol0": 0.03, "snes_ksp_ew_rtolmax": 0.03}
+    return parameters
+
+
+class Newton:
+    """Solves G(v) + τ v = 0, and gives u = v − mean(v).
+
+    v's mean is about λ/τ, where λ is the discrete mass imbalance, and would swamp u's digits. So the SNES sees only
+    G(u) + τ u + λ, and after each step u's mean moves into λ, which leaves that residual as it is.
+
+    Attributes
+    ----------
+    iterations, linear_iterations
+        Totals over all solves.
+    residual, imbalance
+        The root-mean-square residual and λ, as the last solve left them.
+    failure
+        Why the last unsuccessful solve stopped.
+    """
+
+    def __init__(self, patch: Patch, parameters: Mapping[str, Any] | None, prefix: str | None) -> None:
+        self._patch = patch
+        # τ biases u by about τ‖u‖, which this keeps below the compact scheme's own error.
+        self.tau = 0.02 * patch.h**2
+        self.iterations = self.linear_iterations = 0
+        self.residual, self.imbalance, self.failure = np.inf, 0.0, ""
+        self._operator: Operator
+        self._last: tuple[Array, Evaluation] | None = None
+        self._error: BaseException | None = None
+
+        self._x = PETSc.Vec().createMPI((patch.size, None), comm=patch.comm)
+        self._matrix = _Matrix(patch)
+        self.snes = PETSc.SNES().create(patch.comm)
+        # The SNES must not keep its owner alive.
+        me = weakref.proxy(self)
+        self.snes.setFunction(lambda _, x, f: me._guarded(me._residual, x, f), self._x.duplicate())
+        self.snes.setJacobian(lambda _, x, J, P: me._guarded(me._jacobian, x), self._matrix.mat)
+        self.snes.setUpdate(lambda _, step: me._centre())
+        given = petsctools.flatten_parameters(dict(parameters or {}))
+        petsctools.attach_options(self.snes, given, prefix, default_prefix="sphereot")
+        for key, value in _default_parameters(patch.global_size, petsctools.get_options(self.snes).parameters).items():
+            petsctools.set_default_parameter(self.snes, key, value)
+        petsctools.set_from_options(self.snes)
+
+    def solve(self, operator: Operator, start: Array, rough: bool = False) -> Array | None:
+        """The mean-zero solution, or None if Newton's method fails from this start."""
+        snes = self.snes
+        self._operator, self._last, self._error, self.imbalance = operator, None, None, np.nan
+        self._x.array[:] = start - self._patch.mean(start)
+        atol = snes.atol
+        if rough:
+            snes.atol = max(atol, ROUGH_TOLERANCE * np.sqrt(self._patch.global_size))
+        try:
+            with petsctools.inserted_options(snes):
+                snes.solve(None, self._x)
+        finally:
+            snes.atol, self._last = atol, None
+            self.iterations += snes.getIterationNumber()
+            self.linear_iterations += snes.getLinearSolveIterations()
+            error, self._error = self._error, None
+            if error is not None:
+                raise error
+        self.residual = snes.getFunctionNorm() / np.sqrt(self._patch.global_size)
+        if snes.getConvergedReason() <= 0:
+            self.failure = f"{_REASONS[snes.getConvergedReason()]}, with residual {self.residual:.1e}"
+            return None
+        self._centre()
+        return self._x.array_r.copy()
+
+    def _guarded(self, callback: Callable[..., None], x: PETSc.Vec, *output: PETSc.Vec) -> None:
+        """Keep an exception out of PETSc's call stack: make the SNES stop, and raise it afterwards."""
+        if self._error is None:
+            try:
+                return callback(x, *output)
+            except Exception as error:
+                self._error = error
+        for residual in output:
+            residual.set(np.inf)
+        if not output:
+            self._matrix.fill(csr_array((self._patch.size, len(self._patch.points))), 1.0)
+
+    def _evaluate(self, x: PETSc.Vec) -> Evaluation:
+        """The operator at x. The Jacobian is usually wanted where the residual has just been."""
+        unchanged = self._last is not None and np.array_equal(self._last[0], x.array_r)
+        if self._last is None or not self._patch.comm.allreduce(unchanged, op=min):
+            self._last = None
+            self._last = x.array_r.copy(), self._operator(self._patch.with_ghosts(x.array_r))
+        return self._last[1]
+
+    @PETSc.Log.EventDecorator("SphereOTResidual")
+    def _residual(self, x: PETSc.Vec, f: PETSc.Vec) -> None:
+        values = self._evaluate(x).values + self.tau * x.array_r
+        if np.isnan(self.imbalance):
+            self.imbalance = -self._patch.mean(values)
+        f.array[:] = values + self.imbalance
+
+    @PETSc.Log.EventDecorator("SphereOTJacobian")
+    def _jacobian(self, x: PETSc.Vec) -> None:
+        self._matrix.fill(self._evaluate(x).jacobian(), self.tau)
+
+    def _centre(self) -> None:
+        mean = self._patch.mean(self._x.array_r)
+        self._x.array[:] -= mean
+        self.imbalance += self.tau * mean
+        if self._last is not None:
+            self._last[0][:] -= mean
+
+
+class _Matrix:
+    """A PETSc matrix that keeps its sparsity for as long as the Jacobian does."""
+
+    def __init__(self, patch: Patch) -> None:
+        self._patch = patch
+        self.mat = PETSc.Mat().createAIJ(((patch.size, None),) * 2, nnz=1, comm=patch.comm)
+        self._pattern: tuple[Indices, Indices] = np.empty(0, int), np.empty(0, int)
+
+    def fill(self, differences: csr_array, shift: float) -> None:
+        """Set the matrix from derivatives with respect to u(y) − u(x), and add `shift` to its diagonal."""
+        patch, pattern = self._patch, (differences.indptr, differences.indices)
+        if not patch.comm.allreduce(all(map(np.array_equal, pattern, self._pattern)), op=min):
+            own = patch.indices[: patch.size]
+            rows = np.concatenate([own, np.repeat(own, np.diff(differences.indptr))])
+            self.mat.setPreallocationCOO(rows, np.concatenate([own, patch.indices[differences.indices]]))
+            self._pattern = pattern
+        self.mat.setValuesCOO(np.concatenate([shift - differences @ np.ones(len(patch.points)), differences.data]))

@@ -1,0 +1,41 @@
+"""The gradient bound, which keeps every scheme's solution Lipschitz."""
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ..geometry import Array
+from ..stencils.ball import lipschitz_bound, steepest_descents
+from ..stencils.patch import Patch
+from .equation import Evaluation, Operator, choose_rows
+
+
+class Bounded:
+    """G = max(F, E − R), where E is the steepest descent from a vertex to any other within the search radius.
+
+    Attributes
+    ----------
+    active
+        Whether E − R was the larger at any vertex, in the last evaluation.
+    """
+
+    def __init__(self, patch: Patch, scheme: Operator, bound: float) -> None:
+        self._patch, self._scheme, self._bound = patch, scheme, bound
+        self.active = False
+
+    def __call__(self, u: Array) -> Evaluation:
+        patch, inner = self._patch, self._scheme(u)
+        # E is at most u's Lipschitz constant, which usually rules out every row.
+        rows = np.flatnonzero(inner.values < lipschitz_bound(patch, u) - self._bound)
+        descents, lowest, distances = steepest_descents(patch, u, rows)
+        wins = descents - self._bound > inner.values[rows]
+        self.active = patch.sum(wins) > 0
+        if not self.active:
+            return inner
+        rows, values = rows[wins], inner.values.copy()
+        values[rows] = descents[wins] - self._bound
+
+        def jacobian() -> csr_array:
+            steep = csr_array((-1 / distances[wins], (rows, lowest[wins])), shape=(patch.size, len(u)))
+            return choose_rows(np.isin(np.arange(patch.size), rows), steep, inner.jacobian())
+
+        return Evaluation(values, jacobian)

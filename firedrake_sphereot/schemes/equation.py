@@ -1,0 +1,98 @@
+"""What the schemes share: the equation det M = H in its elliptic form, and the terms that depend on p = ∇u."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array, diags_array
+
+from ..costs import Coefficients, Cost
+from ..densities.balanced import Source, Target
+from ..geometry import Array
+from ..stencils.patch import Patch
+
+#: Densities and tables are known only by their values, so their slopes in p are differences over this step.
+_NUDGE = 2.0**-24
+
+
+class Evaluation(NamedTuple):
+    """A residual, and the way to its Jacobian."""
+
+    values: Array
+    #: Collective. Row x holds the derivatives with respect to each difference u(y) − u(x).
+    jacobian: Callable[[], csr_array]
+
+
+Operator = Callable[[Array], Evaluation]
+
+
+class Data(NamedTuple):
+    """A problem's data, at stage t of the continuation from uniform densities (t = 0) to the true ones (t = 1)."""
+
+    cost: Cost
+    source: Source
+    target: Target
+    underestimate: bool
+    #: R, the bound on the gradient.
+    bound: float
+    t: float = 1.0
+
+
+def monge_ampere(rhs: Array, mean: Array, spread: Array, shear: Array | float = 0.0) -> Array:
+    """F, given H, mean = (M₁₁ + M₂₂)/2, spread = (M₁₁ − M₂₂)/2 and shear = M₁₂.
+
+    It is zero where det M = H with M ≥ 0, and never rises when M does.
+    """
+    return np.sqrt(rhs + spread**2 + shear**2) - mean
+
+
+def monge_ampere_derivatives(rhs: Array, spread: Array, shear: Array | float = 0.0) -> tuple[Array, Array, Array]:
+    """∂F/∂(log H), ∂F/∂spread and ∂F/∂shear. ∂F/∂mean is −1."""
+    inverse = 1 / np.sqrt(rhs + spread**2 + shear**2 + 1e-300)
+    return rhs * inverse / 2, spread * inverse, shear * inverse
+
+
+def choose_rows(chosen: Array, first: csr_array, second: csr_array) -> csr_array:
+    """The chosen rows of the first Jacobian, and the other rows of the second."""
+    return diags_array(chosen * 1.0) @ first + diags_array(~chosen * 1.0) @ second
+
+
+class Gradient:
+    """Gradients p (2, n), shortened where they exceed `limit`, with the cost's terms there."""
+
+    def __init__(self, patch: Patch, cost: Cost, p: Array, limit: float) -> None:
+        self._patch, self._cost, self._limit = patch, cost, limit
+        self._shrink = limit / np.sqrt(np.maximum(p[0] ** 2 + p[1] ** 2, limit**2))
+        self.p = p * self._shrink
+        self.q = self.p[0] ** 2 + self.p[1] ** 2
+
+    def terms(self) -> tuple[Array, Array, Array, Array]:
+        """log J, and the mean, spread and shear of A."""
+        (p1, p2), (isotropic, rank_one, log_j) = self.p, self._coefficients
+        return log_j, isotropic + rank_one * self.q / 2, rank_one * (p1 * p1 - p2 * p2) / 2, rank_one * p1 * p2
+
+    def image(self) -> Array:
+        """T(x, p)."""
+        return self._patch.place(*self._cost._map_profiles(self.q), self.p)
+
+    def slopes(self, lookup: Callable[["Gradient"], Array], here: Array) -> list[Array]:
+        """∂/∂p₁ and ∂/∂p₂ of `lookup`, whose value is `here`."""
+        nudged = (Gradient(self._patch, self._cost, self.p + _NUDGE * e[:, None], self._limit + 1e-6) for e in np.eye(2))
+        return [(lookup(gradient) - here) / _NUDGE for gradient in nudged]
+
+    def derivative(self, by_log_rhs: Array, by_spread: Array, by_shear: Array, rest: Array) -> Array:
+        """∂F/∂p: through J and A, given F's derivatives, plus the `rest`; and then through the shortening."""
+        p1, p2 = p = self.p
+        isotropic, rank_one, log_j = self._cost._derivatives(self.q)
+        pulled = np.stack([(by_spread - 1) * p1 + by_shear * p2, by_shear * p1 - (by_spread + 1) * p2])
+        by_q = log_j * by_log_rhs - isotropic + rank_one * (pulled[0] * p1 + pulled[1] * p2) / 2
+        total = 2 * by_q * p + self._coefficients.rank_one * pulled + rest
+        if (short := self._shrink < 1).any():
+            along = (total[0] * p1 + total[1] * p2) / self._limit**2
+            total = self._shrink * (total - short * along * p)
+        return total
+
+    @cached_property
+    def _coefficients(self) -> Coefficients:
+        return self._cost._coefficients(self.q)

@@ -1,0 +1,76 @@
+"""Extremes over all the vertices within a distance. The pairs are found when wanted, and never stored."""
+
+import numpy as np
+
+from ..geometry import Array, Indices
+from .compiled import combine, compiled, cross3, dot3, minus, row
+from .patch import Patch
+
+
+def steepest_descents(patch: Patch, u: Array, rows: Indices) -> tuple[Array, Indices, Array]:
+    """max (u(x) − u(y)) / dist(x, y) over the vertices y within r of each given x; that y; and its distance."""
+    return _search(patch.points, patch.triangles, *patch.stars, u, rows, patch.search_radius, patch.h, True)
+
+
+def minima(patch: Patch, values: Array, radius: float) -> Array:
+    """The least value within `radius` of each own vertex."""
+    rows = np.arange(patch.size)
+    lowest = _search(patch.points, patch.triangles, *patch.stars, values, rows, radius, patch.h, False)[1]
+    return np.minimum(values[: patch.size], values[lowest])
+
+
+def lipschitz_bound(patch: Patch, u: Array) -> float:
+    """A bound on the slope of u along any arc in the patch, and so on every steepest descent."""
+    return _steepest_triangle(patch.points, patch.triangles, u)
+
+
+@compiled
+def _search(
+    points: Array,
+    triangles: Indices,
+    star_starts: Indices,
+    star_triangles: Indices,
+    u: Array,
+    rows: Indices,
+    radius: float,
+    h: float,
+    per_distance: bool,
+) -> tuple[Array, Indices, Array]:
+    best, where, distances = np.full(len(rows), -np.inf), rows.copy(), np.ones(len(rows))
+    seen, queue = np.full(len(points), -1), np.empty(len(points), np.int64)
+    # Vertices within the radius are joined by edges that stray no more than h beyond it.
+    inner, outer = (2 * np.sin(radius / 2)) ** 2, (2 * np.sin((radius + h) / 2)) ** 2
+    for n in range(len(rows)):
+        i = rows[n]
+        seen[i], queue[0] = i, i
+        head, tail = 0, 1
+        while head < tail:
+            for s in range(star_starts[queue[head]], star_starts[queue[head] + 1]):
+                for k in range(3):
+                    y = triangles[star_triangles[s], k]
+                    if seen[y] == i:
+                        continue
+                    seen[y] = i
+                    chord = minus(row(points, y), row(points, i))
+                    square = dot3(chord, chord)
+                    if square <= outer:
+                        queue[tail] = y
+                        tail += 1
+                    if square <= inner:
+                        d = 2 * np.arcsin(np.sqrt(square) / 2) if per_distance else 1.0
+                        if (u[i] - u[y]) / d > best[n]:
+                            best[n], where[n], distances[n] = (u[i] - u[y]) / d, y, d
+            head += 1
+    return best, where, distances
+
+
+@compiled
+def _steepest_triangle(points: Array, triangles: Indices, u: Array) -> float:
+    """The flat gradient, times the most that radial projection stretches: one over the plane's distance."""
+    steepest = 0.0
+    for t in range(len(triangles)):
+        a, b, c = triangles[t, 0], triangles[t, 1], triangles[t, 2]
+        ab, ac = minus(row(points, b), row(points, a)), minus(row(points, c), row(points, a))
+        level = combine(u[b] - u[a], ac, u[a] - u[c], ab)
+        steepest = max(steepest, dot3(level, level) / dot3(row(points, a), cross3(ab, ac)) ** 2)
+    return np.sqrt(steepest)

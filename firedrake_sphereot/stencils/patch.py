@@ -1,0 +1,184 @@
+"""A rank's own vertices, and every cell that their stencils reach."""
+
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+from scipy.spatial import KDTree
+
+from ..geometry import Array, Indices, centres, corner_turns, place, signed_areas, split_cells, tangent_frames
+from .compiled import compiled, cross3, dot3, minus, row
+from .exchange import Route, gather_all
+from .locator import group, squared_edges, voxel_centres, voxel_keys
+from .sphere import read_sphere
+from .surface import anticlockwise
+
+_WIDEST_ANGLE = 179.0
+
+
+class Patch:
+    """The part of a mesh within reach of this rank's vertices, on the unit sphere.
+
+    Attributes
+    ----------
+    size
+        The number of own vertices. They come first in `points`, in the P1 space's order; the ghosts follow.
+    points, cells, triangles
+        The patch. Cells are anticlockwise, and the first `own_cell_count` are this rank's.
+    indices
+        The global number of each point.
+    h, search_radius
+        The largest triangle's diameter, and r = √h.
+    """
+
+    @PETSc.Log.EventDecorator("SphereOTPatch")
+    def __init__(self, mesh: fd.MeshGeometry) -> None:
+        self.points, cells, self.radius = read_sphere(mesh)
+        space = fd.FunctionSpace(mesh, "CG", 1)
+        self.comm = mesh.comm
+        self.size = space.dof_dset.size
+        self.global_size = space.dim()
+        self.indices = space.dof_dset.lgmap.indices.copy()
+        self.cells = anticlockwise(self.points, cells)
+        self.own_cell_count = len(cells)
+        self.triangles = split_cells(self.points, self.cells)
+        corners = self.points[self.cells]
+        self.cell_areas, self.cell_centres = signed_areas(corners), centres(corners)
+        self.h = self._check_grid(corners)
+        self.search_radius = np.sqrt(self.h)
+        if self.comm.size > 1:
+            self._add_ghosts(max(self.search_radius, 2 * self.h) + 2 * self.h)
+            self.triangles = split_cells(self.points, self.cells)
+        self.triangles = np.ascontiguousarray(self.triangles)
+        self.own_points = self.points[: self.size]
+        self.e1, self.e2 = tangent_frames(self.own_points)
+        self._ghosted = PETSc.Vec().createGhost(self.indices[self.size :], (self.size, None), comm=self.comm)
+        # Lumped P1 masses, so that the mean that vanishes here is the one that `assemble(u*dx)` gives.
+        masses = fd.assemble(fd.TestFunction(space) * fd.dx).dat.data_ro
+        self.shares = masses / self.sum(masses)
+
+    def sum(self, values: Array) -> float:
+        return float(self.comm.allreduce(values.sum()))
+
+    def max(self, values: Array) -> float:
+        return float(self.comm.allreduce(values.max(initial=-np.inf), op=max))
+
+    def mean(self, values: Array) -> float:
+        """The area-weighted mean of values at the own vertices."""
+        return self.sum(self.shares * values)
+
+    def with_ghosts(self, values: Array) -> Array:
+        """Values at all of the patch's points, from each rank's values at its own."""
+        self._ghosted.array[:] = values
+        self._ghosted.ghostUpdate()
+        with self._ghosted.localForm() as local:
+            return local.array_r.copy()
+
+    def sum_at_vertices(self, corner_values: Array) -> Array:
+        """At each own vertex, the sum of the values that all ranks give at the corners of their own cells."""
+        corners = self.cells[: self.own_cell_count].ravel()
+        with self._ghosted.localForm() as local:
+            local.array[:] = np.bincount(corners, corner_values.ravel(), len(self.points))
+        self._ghosted.ghostUpdate(PETSc.InsertMode.ADD_VALUES, PETSc.ScatterMode.REVERSE)
+        return self._ghosted.array_r.copy()
+
+    def place(self, radial: Array, tangential: Array, p: Array) -> Array:
+        """radial × x + tangential × p at each own vertex x, from p's components (2, n) in its frame."""
+        return _place(self.own_points, self.e1, self.e2, radial, tangential, p)
+
+    @cached_property
+    def stars(self) -> tuple[Indices, Indices]:
+        """Starts and members: the triangles round each point."""
+        return stars(self.triangles, len(self.points))
+
+    def _check_grid(self, corners: Array) -> float:
+        """Check the framework's conditions on the triangulation, and return h."""
+        chord = np.sqrt(self.max(squared_edges(self.points, self.triangles)))
+        h = 2 * np.arcsin(min(chord / 2, 1.0))
+        if h >= 1:
+            raise ValueError(
+                f"the grid is too coarse: its largest triangle has diameter h = {h:.2f} radians, and the search radius "
+                "√h must exceed that. Refine it until h < 1 (57°)."
+            )
+        angles = np.degrees(_widest_angles(self.points, self.triangles))
+        widest, where = self._worst(angles, self.points[self.triangles[:, 0]])
+        if widest > _WIDEST_ANGLE:
+            raise ValueError(
+                f"the grid has a degenerate triangle near {where}: its angles must stay away from 180°, and one is "
+                f"{widest:.1f}°. Remove the sliver or repeated vertex, or remesh with mesh_from_points."
+            )
+        turn, where = self._worst(-corner_turns(corners).min(axis=1), self.cell_centres)
+        if turn >= 0:
+            raise ValueError(f"the grid has a quadrilateral that is not convex near {where}: untangle or remesh it")
+        cover = self.sum(self.cell_areas) / (4 * np.pi)
+        if abs(cover - 1) > 1e-9:
+            raise ValueError(
+                f"the grid is tangled: its cells fold over and cover the sphere {cover:.9g} times. Start from an "
+                "untangled mesh, or remesh with mesh_from_points."
+            )
+        return float(h)
+
+    def _worst(self, values: Array, positions: Array) -> tuple[float, str]:
+        local = (values.max(), place(positions[values.argmax()])) if len(values) else (-np.inf, "")
+        return self.comm.allreduce(local, op=max)
+
+    def _add_ghosts(self, reach: float) -> None:
+        """Fetch every cell with a corner within `reach` of an own vertex, and renumber the ghosts."""
+        side = self.search_radius / 8
+        occupied, ranks = gather_all(self.comm, np.unique(voxel_keys(self.points[: self.size], side)))
+        occupied, ranks = occupied[ranks != self.comm.rank], ranks[ranks != self.comm.rank]
+        voxels, voxel_of_cell = np.unique(voxel_keys(self.points[self.cells[:, 0]], side), return_inverse=True)
+        here, there = voxel_centres(voxels, side), voxel_centres(occupied, side)
+        # Voxel centres stand for the points in them, to within a diagonal for the pair.
+        reach += np.sqrt(3) * side
+        near = KDTree(here).query(there, distance_upper_bound=reach)[0] < reach
+        copies, destinations = [np.empty(0, int)], [np.empty(0, int)]
+        for rank in np.unique(ranks[near]):
+            wanted = KDTree(there[near & (ranks == rank)]).query(here, distance_upper_bound=reach)[0] < reach
+            copies.append(np.flatnonzero(wanted[voxel_of_cell]))
+            destinations.append(np.full(len(copies[-1]), rank))
+        route, sent = Route(self.comm, np.concatenate(destinations)), self.cells[np.concatenate(copies)]
+        cells = np.concatenate([self.indices[self.cells], route.send(self.indices[sent])])
+        known = np.concatenate([self.indices, cells[self.own_cell_count :].ravel()])
+        points = np.concatenate([self.points, route.send(self.points[sent]).reshape(-1, 3)])
+
+        # Own vertices have consecutive global numbers.
+        first = self.indices[0] if self.size else 0
+        ghosts, source = np.unique(known[self.size :], return_index=True)
+        foreign = (ghosts < first) | (ghosts >= first + self.size)
+        ghosts, source = ghosts[foreign], self.size + source[foreign]
+        own = (cells >= first) & (cells < first + self.size)
+        self.cells = np.where(own, cells - first, self.size + np.searchsorted(ghosts, cells)).astype(np.int32)
+        self.points = np.concatenate([self.points[: self.size], points[source]])
+        self.indices = np.concatenate([self.indices[: self.size], ghosts])
+
+
+def stars(cells: Indices, count: int) -> tuple[Indices, Indices]:
+    """Starts and members: the cells round each of `count` points."""
+    return group(cells.ravel(), np.repeat(np.arange(len(cells), dtype=np.int32), cells.shape[1]), count)
+
+
+@compiled
+def _widest_angles(points: Array, triangles: Indices) -> Array:
+    """The widest angle of each triangle seen from the centre of the sphere; π if two corners coincide."""
+    result = np.empty(len(triangles))
+    for t in range(len(triangles)):
+        least = 1.0
+        for k in range(3):
+            x = row(points, triangles[t, k])
+            a = cross3(x, minus(row(points, triangles[t, (k + 1) % 3]), x))
+            b = cross3(x, minus(row(points, triangles[t, (k + 2) % 3]), x))
+            lengths = np.sqrt(dot3(a, a) * dot3(b, b))
+            least = min(least, dot3(a, b) / lengths if lengths > 0 else -1.0)
+        result[t] = np.arccos(max(least, -1.0))
+    return result
+
+
+@compiled
+def _place(x: Array, e1: Array, e2: Array, radial: Array, tangential: Array, p: Array) -> Array:
+    result = np.empty_like(x)
+    for i in range(len(x)):
+        for k in range(3):
+            result[i, k] = radial[i] * x[i, k] + tangential[i] * (p[0, i] * e1[i, k] + p[1, i] * e2[i, k])
+    return result

@@ -1,0 +1,70 @@
+"""Piecewise-linear functions on a distributed triangulation, evaluated anywhere on the sphere."""
+
+import numpy as np
+from mpi4py.MPI import Comm
+
+from ..geometry import Array, Indices, triple
+from .exchange import Route, gather_all
+from .locator import Locator, squared_edges, voxel_keys, voxel_pairs
+
+
+class Surface:
+    """Values at vertices, linear on each flat triangle and carried to the sphere along radii.
+
+    Each voxel of a coarse lattice is served by one rank, which gets a copy of every triangle that touches it. A point
+    then makes one round trip.
+
+    Parameters
+    ----------
+    points, values
+        Unit vectors (n, 3), and values (n,) or (n, k).
+    triangles
+        This rank's share, in either orientation.
+    """
+
+    def __init__(self, comm: Comm, points: Array, triangles: Indices, values: Array) -> None:
+        self._comm = comm
+        triangles = anticlockwise(points, triangles)
+        if comm.size > 1:
+            copies, route = self._share_out(points, triangles)
+            corners = route.send(points[triangles[copies]]).reshape(-1, 3)
+            values = np.concatenate([values, route.send(values[triangles[copies]]).reshape(-1, *values.shape[1:])])
+            added = len(points) + np.arange(len(corners), dtype=np.int32).reshape(-1, 3)
+            points, triangles = np.concatenate([points, corners]), np.concatenate([triangles, added])
+        self._triangles, self._values = triangles, values
+        self._locate = Locator(points, triangles)
+
+    def __call__(self, points: Array) -> Array:
+        """Values at this rank's unit vectors. Collective."""
+        if self._comm.size == 1:
+            return self._interpolate(points)
+        route = Route(self._comm, self._server(voxel_keys(points, self._side)))
+        return route.reply(self._interpolate(route.send(points)))
+
+    def _interpolate(self, points: Array) -> Array:
+        found, weights = self._locate(np.ascontiguousarray(points))
+        return np.einsum("nk,nk...->n...", weights, self._values[self._triangles[found]])
+
+    def _share_out(self, points: Array, triangles: Indices) -> tuple[Indices, Route]:
+        """Give each voxel to the rank with most triangles in it; return the triangles that others need."""
+        comm = self._comm
+        longest = np.sqrt(comm.allreduce(squared_edges(points, triangles).max(initial=0), op=max))
+        self._side = max(longest, 0.1 / np.sqrt(comm.size))
+        members, keys = voxel_pairs(points, triangles, self._side)
+        claims, ranks = gather_all(comm, np.stack(np.unique(keys, return_counts=True), axis=1))
+        order = np.lexsort((-claims[:, 1], claims[:, 0]))
+        self._voxels, first = np.unique(claims[order, 0], return_index=True)
+        self._servers = ranks[order[first]]
+        servers = self._server(keys)
+        away = servers != comm.rank
+        pairs = np.unique(members[away].astype(np.int64) * comm.size + servers[away])
+        return pairs // comm.size, Route(comm, pairs % comm.size)
+
+    def _server(self, keys: Indices) -> Indices:
+        return self._servers[np.searchsorted(self._voxels, keys).clip(max=len(self._voxels) - 1)]
+
+
+def anticlockwise(points: Array, cells: Indices) -> Indices:
+    """The cells, with the clockwise ones reversed."""
+    clockwise = triple(*(points[cells[:, k]] for k in range(3))) < 0
+    return np.ascontiguousarray(np.where(clockwise[:, None], cells[:, ::-1], cells), dtype=np.int32)
