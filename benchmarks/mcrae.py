@@ -16,6 +16,8 @@ import numpy as np
 from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
 
+from firedrake_sphereot.columns import assembler
+
 #: Three points a triangle give the same mesh as six.
 DX = fd.dx(degree=2)
 
@@ -127,12 +129,6 @@ class MixedSystem:
     def _projector(self):
         slopes = fd.Function(fd.VectorFunctionSpace(self.phi.function_space().mesh(), "CG", 1))
         return fd.Projector(fd.grad(self.phi), slopes, form_compiler_parameters={"quadrature_degree": 2})
-
-
-def assembler(form):
-    """A function that assembles a linear `form` to an array, with the symbolic work done once."""
-    assemble, result = get_assembler(form).assemble, fd.Cofunction(form.arguments()[0].function_space().dual())
-    return lambda: assemble(tensor=result).dat.data_ro
 
 
 def inverse(matrix, exact):
