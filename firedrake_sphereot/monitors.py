@@ -1,12 +1,29 @@
-"""Monitors: where a `MeshMover` should put its small cells."""
+"""Monitors: where a `MeshMover` should put its small cells.
 
-from collections.abc import Callable
+A cell's area becomes its first area over the monitor. `region` is a plain function of position. The other builders give
+monitors that read their fields afresh at every move, at the mesh's vertices, and that can be nested::
 
+    smoothed(combine(gradient(tracer, ratio=8), region(45, 10, 20)), length=500e3)
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, SupportsFloat
+
+import firedrake as fd
 import numpy as np
+import ufl
+from mpi4py import MPI
 
-from .geometry import Array, distance, from_lat_lon, normalise
+from .collective import together
+from .columns import Inverse, UnitSurface, assembler
+from .densities import Density, as_density, check_kind
+from .densities.function import base_mesh, radius_of
+from .geometry import Array, distance, from_lat_lon, normalise, place
+from .recovery import Recovery
 
-__all__ = ["region"]
+__all__ = ["bounded", "combine", "gradient", "hessian", "region", "relaxed", "smoothed", "value"]
 
 
 def region(
@@ -44,6 +61,186 @@ def region(
         return 1 + (ratio - 1) * (1 + np.tanh((radius - angle) / edge)) / 2
 
     return monitor
+
+
+def value(field: ufl.core.expr.Expr, ratio: float = 4.0) -> _Monitor:
+    """A monitor that rises linearly from 1 where `field` is least to `ratio` where it is greatest.
+
+    `field` is a Function or UFL expression, continuous or not. A vector or tensor counts by its length. On a shell,
+    each column counts by its greatest value. A constant field gives 1 everywhere.
+    """
+    return _from_field(field, ratio, order=0)
+
+
+def gradient(field: ufl.core.expr.Expr, ratio: float = 4.0) -> _Monitor:
+    """The monitor 1 + (ratio − 1) ‖∇q‖ / max ‖∇q‖, with ∇ along the sphere, for any `field` q that `value` takes."""
+    return _from_field(field, ratio, order=1)
+
+
+def hessian(field: ufl.core.expr.Expr, ratio: float = 4.0) -> _Monitor:
+    """The monitor 1 + (ratio − 1) ‖∇∇q‖ / max ‖∇∇q‖, in the Frobenius norm, for any `field` q that `value` takes."""
+    return _from_field(field, ratio, order=2)
+
+
+def combine(*monitors: Any, mesh: fd.MeshGeometry | None = None) -> _Monitor:
+    """The largest of `monitors` at each point, so that each gets the refinement that it asks for.
+
+    Here and below, a monitor is anything that `MeshMover` takes. `mesh` is the moving mesh, and is needed only if it
+    is not that of the first monitor that has one.
+    """
+    if not monitors:
+        raise TypeError("combine needs at least one monitor")
+    frame = _find_frame(monitors, mesh)
+    return _Monitor(frame, lambda: np.max([frame.sample(monitor) for monitor in monitors], axis=0))
+
+
+def bounded(monitor: Any, ratio: float, *, mesh: fd.MeshGeometry | None = None) -> _Monitor:
+    """`monitor` plus the least constant that keeps its largest value within `ratio` times its smallest."""
+    _check_ratio(ratio)
+    frame = _find_frame([monitor], mesh)
+
+    def values() -> Array:
+        m = frame.sample(monitor)
+        least, most = frame.extremes(m)
+        return m if most <= ratio * least else 1 + (ratio - 1) * (m - least) / (most - least)
+
+    return _Monitor(frame, values)
+
+
+def smoothed(monitor: Any, length: float, *, mesh: fd.MeshGeometry | None = None) -> _Monitor:
+    """The solution of (1 − length² Δ) m = `monitor`, with `length` in the units of the mesh's coordinates."""
+    frame = _find_frame([monitor], mesh)
+    if not 0 <= length <= np.pi * frame.radius:
+        raise ValueError(
+            f"the smoothing length must be from 0 to half the sphere's circumference, {np.pi * frame.radius:.4g}, "
+            f"not {length}: give it in the units of the mesh's coordinates"
+        )
+    given = fd.Function(fd.FunctionSpace(frame.surface.mesh, "CG", 1))
+    m, phi, dx = fd.TrialFunction(given.function_space()), fd.TestFunction(given.function_space()), fd.dx(degree=2)
+    angle = fd.Constant(length / frame.radius)
+    helmholtz = Inverse((m * phi + angle**2 * fd.dot(fd.grad(m), fd.grad(phi))) * dx, "gamg")
+    moments = assembler(given * phi * dx)
+
+    def values() -> Array:
+        given.dat.data_wo[:] = rough = frame.sample(monitor)
+        helmholtz.update()
+        # The exact solution lies between the extremes; the discrete one can stray beyond them next to a jump.
+        return helmholtz(moments()).clip(*frame.extremes(rough))
+
+    return _Monitor(frame, values)
+
+
+def relaxed(monitor: Any, time: SupportsFloat, timescale: float, *, mesh: fd.MeshGeometry | None = None) -> _Monitor:
+    """A monitor m that trails `monitor` by dm/dt = (monitor − m) / timescale at each point of space.
+
+    `time` is the model's clock, a Constant that you advance. m starts equal to `monitor`, and does so again if the
+    clock is put back by more than a move. Further solves at one time do not relax it further.
+    """
+    if not isinstance(time, fd.Constant | fd.Function):
+        raise TypeError(f"time must be a Constant that you assign the model's time to, not a {type(time).__name__}")
+    if not 0 < timescale < np.inf:
+        raise ValueError(f"timescale must be a positive number, in the units of time, not {timescale}")
+    frame = _find_frame([monitor], mesh)
+    # Times, each with a snapshot of m that stays where it is when the mesh moves.
+    past: list[tuple[float, Density]] = []
+
+    def values() -> Array:
+        now, m = float(time), frame.sample(monitor)
+        if not np.isfinite(now):
+            raise ValueError(f"time must be finite, not {now}")
+        earlier = [(then, snapshot) for then, snapshot in past if then < now][-1:]
+        for then, snapshot in earlier:
+            m = m + np.exp((then - now) / timescale) * (snapshot(frame.vertices) - m)
+        past[:] = [*earlier, (now, as_density(frame.function(m), frame.mesh, "monitor"))]
+        return m
+
+    return _Monitor(frame, values)
+
+
+class _Frame:
+    """The vertices of a moving mesh, or of a shell's base, at which monitors are held."""
+
+    def __init__(self, mesh: fd.MeshGeometry) -> None:
+        if not isinstance(mesh, fd.MeshGeometry):
+            raise TypeError(f"mesh must be a Firedrake mesh, not a {type(mesh).__name__}")
+        self.mesh, self.surface = mesh, UnitSurface(mesh, curved=False)
+        self.radius = radius_of(base_mesh(mesh))
+        self._space = fd.FunctionSpace(base_mesh(mesh), "CG", 1)
+
+    @property
+    def vertices(self) -> Array:
+        return self.surface.mesh.coordinates.dat.data_ro
+
+    def follow(self) -> None:
+        self.surface.place(self.surface.directions(self.mesh.coordinates))
+
+    def sample(self, monitor: Any) -> Array:
+        if isinstance(monitor, _Monitor) and monitor.frame.mesh is self.mesh:
+            return monitor.values()
+        values = as_density(monitor, self.mesh, "monitor")(self.vertices)
+        with together(self.mesh.comm):
+            for i in np.flatnonzero(~np.isfinite(values) | (values < 0))[:1]:
+                raise ValueError(
+                    f"a monitor is {values[i]:.3g} at {place(self.vertices[i])}, and must be finite and not negative: "
+                    "build one from a signed field with monitors.value"
+                )
+        return values
+
+    def function(self, values: Array) -> fd.Function:
+        function = fd.Function(self._space, name="monitor")
+        function.dat.data_wo[:] = values
+        return function
+
+    def extremes(self, values: Array) -> tuple[float, float]:
+        comm = self.mesh.comm
+        return comm.allreduce(values.min(initial=np.inf), MPI.MIN), comm.allreduce(values.max(initial=0), MPI.MAX)
+
+
+class _Monitor:
+    """A monitor that is computed when it is asked for."""
+
+    def __init__(self, frame: _Frame, compute: Callable[[], Array]) -> None:
+        self.frame, self._compute = frame, compute
+
+    def values(self) -> Array:
+        self.frame.follow()
+        return self._compute()
+
+    def current_density(self) -> fd.Function:
+        """The monitor now, as a new P1 Function on the mesh, or on a shell's base. Collective."""
+        return self.frame.function(self.values())
+
+
+def _from_field(field: ufl.core.expr.Expr, ratio: float, order: int) -> _Monitor:
+    _check_ratio(ratio)
+    mesh = _mesh_of(field) if isinstance(field, ufl.core.expr.Expr) else None
+    if mesh is None:
+        raise TypeError(
+            f"the field must be a Function or a UFL expression on a mesh; this {type(field).__name__} is not"
+        )
+    frame = _Frame(mesh)
+    size = Recovery(field, mesh, frame.surface, order)
+    return _Monitor(frame, lambda: 1 + (ratio - 1) * size())
+
+
+def _find_frame(monitors: Sequence[Any], mesh: fd.MeshGeometry | None) -> _Frame:
+    for monitor in monitors:
+        check_kind(monitor, "monitor")
+    for monitor in monitors:
+        if isinstance(monitor, _Monitor) and (mesh is None or mesh is monitor.frame.mesh):
+            return monitor.frame
+        if mesh is None and isinstance(monitor, ufl.core.expr.Expr):
+            mesh = _mesh_of(monitor)
+    if mesh is None:
+        raise TypeError("no monitor here is built from a field, so name the moving mesh with mesh=")
+    return _Frame(mesh)
+
+
+def _mesh_of(expression: ufl.core.expr.Expr) -> fd.MeshGeometry | None:
+    meshes = ufl.domain.extract_domains(expression)
+    if len(meshes) > 1:
+        raise ValueError("the expression mixes fields on several meshes: interpolate them onto one")
+    return meshes[0] if meshes else None
 
 
 def _check_ratio(ratio: float) -> None:

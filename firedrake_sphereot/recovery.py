@@ -1,0 +1,88 @@
+"""The size of a field, of its gradient or of its Hessian, at the vertices of a mesh that moves."""
+
+import firedrake as fd
+import numpy as np
+import ufl
+from mpi4py import MPI
+
+from .collective import together
+from .columns import Inverse, UnitSurface, assembler, column_nodes
+from .geometry import Array
+
+#: A field that varies by less than this share of its size is constant: the rest is rounding.
+_FLAT = 1e-10
+
+
+class Recovery:
+    """Gives the norm of derivative number `order` of `field`, scaled to [0, 1], at this rank's vertices.
+
+    The field is projected onto continuous linear functions, so that jumps count as gradients. Each derivative is taken
+    along the sphere in the cells and averaged at the vertices. On a shell, a column takes its largest level's.
+    """
+
+    def __init__(self, field: ufl.core.expr.Expr, mesh: fd.MeshGeometry, surface: UnitSurface, order: int) -> None:
+        self._order, self._surface, self._comm = order, surface, mesh.comm
+        linear, flat = fd.FunctionSpace(mesh, "CG", 1), fd.FunctionSpace(surface.mesh, "CG", 1)
+        self._nodes = column_nodes(linear, flat)[: flat.node_set.size]
+        phi, dx = fd.TestFunction(linear), fd.dx(degree=4)
+        self._moments = [assembler((field[i] if i else field) * phi * dx) for i in np.ndindex(field.ufl_shape)]
+        if order == 0:
+            self._volumes = assembler(phi * dx)
+        else:
+            self._mass = Inverse(fd.TrialFunction(linear) * phi * dx)
+            self._scalar = fd.Function(flat)
+            self._areas = assembler(fd.TestFunction(flat) * fd.dx(degree=2))
+            vector = fd.TestFunction(surface.mesh.coordinates.function_space())
+            self._slopes = assembler(fd.dot(fd.grad(self._scalar), vector) * fd.dx(degree=2))
+
+    def __call__(self) -> Array:
+        """The surface must be where the mesh is."""
+        values = self._project()
+        if self._order == 0:
+            size = np.sqrt((values**2).sum(axis=0)) if len(values) > 1 else values[0]
+            size = size.max(axis=0)
+            size = size - self._comm.allreduce(size.min(initial=np.inf), op=MPI.MIN)
+        else:
+            areas = self._areas()
+            components, levels, count = values.shape
+            spreads = [self._largest(v) + self._largest(-v) for v in values.reshape(components * levels, count)]
+            if max(spreads) <= _FLAT:
+                return np.zeros(count)
+            derivative = self._gradient(values, areas)
+            if self._order == 2:
+                # The part of ∇∇q along the normal is the sphere's curvature, not the field's.
+                derivative = self._tangential(np.moveaxis(self._gradient(derivative, areas), 1, 0))
+            size = np.sqrt((derivative**2).sum(axis=tuple(range(derivative.ndim - 2)))).max(axis=0)
+        largest = self._largest(size)
+        return size / largest if largest > _FLAT else np.zeros_like(size)
+
+    def _project(self) -> Array:
+        """The field at the vertices, over its largest absolute value: (components, levels, vertices)."""
+        moments = np.array([assemble() for assemble in self._moments])
+        with together(self._comm):
+            if not np.isfinite(moments).all():
+                raise ValueError("the field that a monitor is built from has NaN or infinite values")
+        moments = moments / (self._largest(abs(moments)) or 1)
+        if self._order == 0:
+            # A weighted mean cannot overshoot at a jump, as the projection does, but is too rough to differentiate.
+            values = moments / self._volumes()
+        else:
+            self._mass.update()
+            values = np.array([self._mass(component) for component in moments])
+        return values[:, self._nodes.T] / (self._largest(abs(values)) or 1)
+
+    def _gradient(self, values: Array, areas: Array) -> Array:
+        """Gradients (3, ..., vertices) of linear functions (..., vertices)."""
+        gradient = np.empty((3, *values.shape))
+        for i in np.ndindex(values.shape[:-1]):
+            self._scalar.dat.data_wo[:] = values[i]
+            gradient[:, *i] = self._slopes().T / areas
+        return self._tangential(gradient)
+
+    def _tangential(self, vectors: Array) -> Array:
+        """The part along the sphere of vectors (3, ..., vertices)."""
+        x = self._surface.mesh.coordinates.dat.data_ro
+        return vectors - np.einsum("ni,nj,j...n->i...n", x, x, vectors, optimize=True)
+
+    def _largest(self, values: Array) -> float:
+        return self._comm.allreduce(values.max(initial=-np.inf), op=MPI.MAX)
