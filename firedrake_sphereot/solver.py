@@ -107,7 +107,6 @@ class OptimalTransportSolver:
         """The PETSc SNES."""
         return self._newton.snes
 
-    @PETSc.Log.EventDecorator("SphereOTSolve")
     def solve(self, *, fallback: bool = True) -> Report:
         """Solve from the problem's u, and leave the potential there.
 
@@ -118,6 +117,10 @@ class OptimalTransportSolver:
         firedrake.ConvergenceError
             If no solution is found. u and `transport_map` are then unchanged.
         """
+        return self._solve(fallback)[0]
+
+    @PETSc.Log.EventDecorator("SphereOTSolve")
+    def _solve(self, fallback: bool) -> tuple[Report, Data]:
         refuse_annotation()
         if not self._mesh.comm.allreduce(np.array_equal(self._coordinates, self._mesh.coordinates.dat.data_ro), op=min):
             self._set_up()
@@ -140,7 +143,7 @@ class OptimalTransportSolver:
         u.dat.data_wo[:] = solution
         self.transport_map.dat.data_wo[:] = patch.radius * image
         self._solution, self._surface = np.column_stack([solution, image]), None
-        return Report(
+        report = Report(
             iterations=newton.iterations,
             linear_iterations=newton.linear_iterations,
             residual=float(strategy.residual),
@@ -151,6 +154,7 @@ class OptimalTransportSolver:
             imbalance=float(strategy.imbalance),
             gradient_bound=float(strategy.data.bound),
         )
+        return report, strategy.data
 
     def evaluate(self, points: ArrayLike) -> tuple[Array, Array]:
         """u (n,) and T (n, 3), from the last solve, in the directions of any points (n, 3).

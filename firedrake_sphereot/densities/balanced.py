@@ -69,6 +69,9 @@ class Target:
         """Collective."""
         return self._log(self._density(points), points)
 
+    def at_cell_centres(self) -> Array:
+        return np.exp(self._log_samples[self._patch.size :])
+
     def log_mean(self, t: float) -> float:
         """The logarithm of the mean of f2^t."""
         return 0.0 if t == 1 else float(np.log(self._patch.sum(self._weights * np.exp(t * self._log_samples))))

@@ -102,13 +102,13 @@ class Patch:
                 "√h must exceed that. Refine it until h < 1 (57°)."
             )
         angles = np.degrees(_widest_angles(self.points, self.triangles))
-        widest, where = self._worst(angles, self.points[self.triangles[:, 0]])
+        widest, where = self.worst(angles, self.points[self.triangles[:, 0]])
         if widest > _WIDEST_ANGLE:
             raise ValueError(
                 f"the grid has a degenerate triangle near {where}: its angles must stay away from 180°, and one is "
                 f"{widest:.1f}°. Remove the sliver or repeated vertex, or remesh with mesh_from_points."
             )
-        turn, where = self._worst(-corner_turns(corners).min(axis=1), self.cell_centres)
+        turn, where = self.worst(-corner_turns(corners).min(axis=1), self.cell_centres)
         if turn >= 0:
             raise ValueError(f"the grid has a quadrilateral that is not convex near {where}: untangle or remesh it")
         cover = self.sum(self.cell_areas) / (4 * np.pi)
@@ -119,7 +119,8 @@ class Patch:
             )
         return float(h)
 
-    def _worst(self, values: Array, positions: Array) -> tuple[float, str]:
+    def worst(self, values: Array, positions: Array) -> tuple[float, str]:
+        """The largest value on any rank, and its position in words."""
         local = (values.max(), place(positions[values.argmax()])) if len(values) else (-np.inf, "")
         return self.comm.allreduce(local, op=max)
 

@@ -21,8 +21,8 @@ class Sphere(NamedTuple):
     radius: float
 
 
-def read_sphere(mesh: fd.MeshGeometry) -> Sphere:
-    """The mesh's vertices and cells; raises on all ranks unless it is a closed sphere about the origin."""
+def check_mesh(mesh: fd.MeshGeometry) -> None:
+    """Raise unless this is a Firedrake mesh of a surface in space."""
     if not isinstance(mesh, fd.MeshGeometry):
         raise TypeError(f"expected a Firedrake mesh of a sphere, not a {type(mesh).__name__}")
     if mesh.extruded or mesh.topological_dimension != 2 or mesh.geometric_dimension != 3:
@@ -30,6 +30,11 @@ def read_sphere(mesh: fd.MeshGeometry) -> Sphere:
             f"the mesh is {mesh.topological_dimension}-dimensional in {mesh.geometric_dimension}-dimensional space, "
             "not the surface of a sphere: use IcosahedralSphereMesh, or Mesh(file, dim=3) for a surface mesh"
         )
+
+
+def read_sphere(mesh: fd.MeshGeometry) -> Sphere:
+    """The mesh's vertices and cells; raises on all ranks unless it is a closed sphere about the origin."""
+    check_mesh(mesh)
     space = fd.VectorFunctionSpace(mesh, "CG", 1)
     coordinates = mesh.coordinates
     if coordinates.ufl_element() != space.ufl_element():

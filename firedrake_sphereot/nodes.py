@@ -1,0 +1,98 @@
+"""Where a mesh's coordinate nodes go when its vertices move: curved cells, and shells' columns."""
+
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+from firedrake.interpolation import Interpolator
+
+from .densities.function import base_mesh
+from .geometry import Array, norm, normalise
+
+
+class Nodes:
+    """The coordinate nodes of a sphere's surface, or of a shell extruded from it.
+
+    Parameters
+    ----------
+    vertices
+        The sphere's own vertices now, as unit vectors.
+
+    Attributes
+    ----------
+    reference, previous
+        The coordinates at the start, and before the last move.
+    """
+
+    def __init__(self, mesh: fd.MeshGeometry, vertices: Array, radius: float) -> None:
+        self.mesh = mesh
+        self.reference = mesh.coordinates.copy(deepcopy=True)
+        self.previous = mesh.coordinates.copy(deepcopy=True)
+        start = self.reference.dat.data_ro
+        self._radii = norm(start)[:, None] if mesh.extruded else radius
+        # Nodes that do not start on the radii through the flat cells keep their offsets, so the first mesh can return.
+        self._offsets = normalise(start) - self._spread(vertices)
+        if mesh.extruded and not mesh.comm.allreduce(self._has_columns(), op=min):
+            raise ValueError(
+                'the extruded mesh\'s columns do not stand on its base sphere: use extrusion_type="radial", and extrude '
+                "after any change to the base mesh"
+            )
+
+    def follow(self, vertices: Array) -> fd.Function:
+        """Coordinates for the mesh whose vertices are these unit vectors."""
+        coordinates = fd.Function(self.mesh.coordinates.function_space())
+        coordinates.dat.data_wo[:] = self._radii * normalise(self._spread(vertices) + self._offsets)
+        return coordinates
+
+    def assign(self, coordinates: fd.Function) -> None:
+        """Move the mesh."""
+        self.previous.dat.data_wo[:] = self.mesh.coordinates.dat.data_ro
+        self.mesh.coordinates.dat.data_wo[:] = coordinates.dat.data_ro
+        # Firedrake renews its other caches of geometry by itself.
+        vars(self.mesh).pop("cell_sizes", None)
+
+    def _spread(self, vertices: Array) -> Array:
+        """Each node's direction, from its place in its flat cell."""
+        if self._linear.ufl_element() == self.reference.ufl_element():
+            return vertices
+        self._linear.dat.data_wo[:] = vertices
+        return normalise(self._interpolator.assemble().dat.data_ro)
+
+    @cached_property
+    def _linear(self) -> fd.Function:
+        return fd.Function(fd.VectorFunctionSpace(self.mesh, "CG", 1, **self._columnwise))
+
+    @cached_property
+    def _interpolator(self) -> Interpolator:
+        return fd.get_interpolator(fd.interpolate(self._linear, self.reference.function_space()))
+
+    @property
+    def _columnwise(self) -> dict[str, object]:
+        return {"vfamily": "R", "vdegree": 0} if self.mesh.extruded else {}
+
+    def _has_columns(self) -> bool:
+        base = base_mesh(self.mesh).coordinates
+        if hasattr(self.mesh, "radial_coordinates"):
+            return False
+        horizontal = base.ufl_element().sub_elements[0]
+        lifted = fd.Function(fd.VectorFunctionSpace(self.mesh, horizontal, **self._columnwise))
+        lifted.dat.data_wo[:] = base.dat.data_ro
+        feet = fd.Function(self.reference.function_space()).interpolate(lifted).dat.data_ro
+        return bool(np.allclose(normalise(feet), normalise(self.reference.dat.data_ro), rtol=0, atol=1e-9))
+
+
+class Folds:
+    """Finds curved cells that would be inside out, by the sign of the move's Jacobian on a lattice in each."""
+
+    def __init__(self, reference: fd.MeshGeometry, radius: float) -> None:
+        self._moved = fd.Function(reference.coordinates.function_space())
+        self._space = fd.FunctionSpace(reference, "DG", self._moved.ufl_element().degree() + 1, variant="equispaced")
+        # The outer product carries the old normal to the new one, which completes the surface gradient.
+        normals = fd.outer(self._moved, fd.SpatialCoordinate(reference)) / fd.Constant(radius**2)
+        self._jacobian = fd.get_interpolator(fd.interpolate(fd.det(fd.grad(self._moved) + normals), self._space))
+
+    def __call__(self, coordinates: fd.Function) -> Array:
+        """For each own cell, whether it folds."""
+        self._moved.dat.data_wo[:] = coordinates.dat.data_ro
+        nodes = self._space.cell_node_list[: self._space.mesh().cell_set.size]
+        return ~(self._jacobian.assemble().dat.data_ro[nodes] > 0).all(axis=1)
