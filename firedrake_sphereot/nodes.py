@@ -60,22 +60,21 @@ class Nodes:
 
     @cached_property
     def _linear(self) -> fd.Function:
-        return fd.Function(fd.VectorFunctionSpace(self.mesh, "CG", 1, **self._columnwise))
+        return self._columnwise(fd.FunctionSpace(base_mesh(self.mesh), "CG", 1).ufl_element())
 
     @cached_property
     def _interpolator(self) -> Interpolator:
         return fd.get_interpolator(fd.interpolate(self._linear, self.reference.function_space()))
 
-    @property
-    def _columnwise(self) -> dict[str, object]:
-        return {"vfamily": "R", "vdegree": 0} if self.mesh.extruded else {}
+    def _columnwise(self, element: fd.FiniteElement) -> fd.Function:
+        """A vector Function with one value for each of the element's nodes on the surface."""
+        if self.mesh.extruded:
+            element = fd.TensorProductElement(element, fd.FiniteElement("R", fd.interval, 0))
+        return fd.Function(fd.VectorFunctionSpace(self.mesh, element))
 
     def _has_columns(self) -> bool:
         base = base_mesh(self.mesh).coordinates
-        if hasattr(self.mesh, "radial_coordinates"):
-            return False
-        horizontal = base.ufl_element().sub_elements[0]
-        lifted = fd.Function(fd.VectorFunctionSpace(self.mesh, horizontal, **self._columnwise))
+        lifted = self._columnwise(base.ufl_element().sub_elements[0])
         lifted.dat.data_wo[:] = base.dat.data_ro
         feet = fd.Function(self.reference.function_space()).interpolate(lifted).dat.data_ro
         return bool(np.allclose(normalise(feet), normalise(self.reference.dat.data_ro), rtol=0, atol=1e-9))
