@@ -75,11 +75,16 @@ def test_fields_on_nodes_and_cells(kind, tmp_path):
     np.testing.assert_allclose(values(path, "vals_nod_var1" if kind == "exodus" else "data"), POINTS[:, 2], atol=0.015)
 
 
+def test_connectivity_is_not_taken_for_a_field():
+    with pytest.raises(ValueError, match="has no field"):
+        values(samples.MESHES / "cubed_sphere.nc")
+
+
 def test_a_field_without_coordinates_may_be_on_the_grid_being_adapted(tmp_path):
     path = samples.save(tmp_path / "f.nc", {"f": ("ncol", POINTS[:, 1])})
     grid = read_grid(samples.mpas(tmp_path / "grid.nc"))
     np.testing.assert_allclose(values(path, grid=grid), POINTS[:, 1], atol=1e-12)
-    with pytest.raises(ValueError, match="no variable with latitudes and longitudes"):
+    with pytest.raises(ValueError, match="no field with latitudes and longitudes"):
         values(path)
 
 

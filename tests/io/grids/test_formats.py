@@ -11,6 +11,7 @@ from scipy.spatial import SphericalVoronoi
 from firedrake_sphereot.geometry import signed_areas
 from firedrake_sphereot.io.grids import read_grid, ugrid
 from firedrake_sphereot.io.grids.grid import Grid, stack_cells
+from firedrake_sphereot.io.grids.rewrite import file_angles
 
 
 def edited(path, **values):
@@ -56,6 +57,12 @@ def test_references_to_dropped_variables_and_the_old_identity_go(tmp_path):
     with netCDF4.Dataset(tmp_path / "out.nc") as file:
         assert (file.ncattrs(), file["cell_area"].coordinates) == (["grid_root"], "clon clat")
         assert not np.ma.is_masked(file["cell_area"][:])
+
+
+@pytest.mark.parametrize("west", [0, -np.pi])
+def test_rounding_does_not_move_a_longitude_across_the_seam_or_round_the_pole(west):
+    points = np.array([[np.cos(west), 0, 0], [0, 0, 1], [0, 0, -1]])
+    np.testing.assert_allclose(file_angles(points + 1e-10, west), file_angles(points - 1e-10, west), atol=1e-9)
 
 
 def test_a_scrip_mask_is_not_left_stale(tmp_path):

@@ -1,0 +1,135 @@
+import os
+import re
+import resource
+import runpy
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from grid_samples import MESHES, assert_same_netcdf, hill
+from mpi4py import MPI
+
+from firedrake_sphereot import adapt_grid
+from firedrake_sphereot.cli import main
+from firedrake_sphereot.collective import on_root
+from firedrake_sphereot.io.grids import read_grid
+
+WORLD = MPI.COMM_WORLD
+SPHEREOT = [sys.executable, "-m", "firedrake_sphereot"]
+REFINE = ["adapt", "icosahedral:2", "--refine", "-33.9,151.2,40"]
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.filterwarnings("ignore:took")
+def test_the_command_does_what_the_function_does_and_says_so_once(shared_tmp, capsys):
+    field, out = shared_tmp / "a field:1.nc", shared_tmp / "out.nc"
+    on_root(WORLD, lambda: hill().expand_dims(time=2).to_netcdf(field))
+    options = ["--refine=10,-20,30", "--monitor", f"{field}:height", "--select", "time=1", "--ratio", "3"]
+    assert main([*REFINE, *options, "-o", str(out)]) == 0
+    printed = capsys.readouterr()
+    regions = [(-33.9, 151.2, 40), (10, -20, 30)]
+    report = adapt_grid("icosahedral:2", shared_tmp / "twin.nc", monitor=field, refine=regions, ratio=3)
+    np.testing.assert_allclose(read_grid(out).points, read_grid(shared_tmp / "twin.nc").points, atol=1e-7)
+    if WORLD.rank == 0:
+        assert printed.out == f"{report}\nwrote {out}\n"
+        assert re.match(
+            r"grid: 162 nodes, 320 cells\nNewton steps: \d+\nequi.* before, .* after\ntangled cells: 0", printed.out
+        )
+        assert printed.err.count("sphereot: notice: took height at time=1") == 1
+    else:
+        assert printed == ("", "")
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize(
+    ("arguments", "status", "message"),
+    [
+        (["adapt"], 2, "required: GRID"),
+        (["adopt"], 2, "invalid choice"),
+        ([*REFINE, "--refine", "1,2"], 2, "three numbers"),
+        ([*REFINE, "--select", "3"], 2, "such as time=3"),
+        ([*REFINE, "-ratio", "3"], 2, "write --ratio"),
+        ([*REFINE, "--radio", "3"], 2, "unrecognized"),
+        (["adapt", "-log_view", "icosahedral:2"], 2, "`-log_view icosahedral:2` was taken for PETSc"),
+        ([*REFINE, "--ratio", "-2"], 1, "give 1 to 1000"),
+        ([*REFINE, "--monitor", "a", "--monitor", "b"], 1, "more than once"),
+        ([*REFINE, "--monitor", "two\nlines\x1b.nc"], 1, r"cannot read two lines\x1b.nc"),
+    ],
+)
+def test_bad_input_gives_one_line_and_no_file(arguments, status, message, shared_tmp, capsys):
+    assert main([*arguments, "-o", str(shared_tmp / "out.nc")]) == status
+    printed = capsys.readouterr()
+    assert printed.out == "" and not os.listdir(shared_tmp)
+    assert [message in line for line in printed.err.splitlines()] == [True] * (WORLD.rank == 0)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("suffix", [".nc", ".h5", ".pvd", ".png"])
+def test_running_out_of_room_leaves_the_old_file(suffix, shared_tmp, capsys):
+    out = shared_tmp / f"out{suffix}"
+    assert main([*REFINE, "-o", str(out)]) == 0
+    before = {path: path.read_bytes() for path in shared_tmp.iterdir()}
+    capsys.readouterr()
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (4000, limits[1]))
+    try:
+        status = main([*REFINE, "--ratio", "3", "-o", str(out)])
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    WORLD.barrier()
+    assert status == 1
+    assert capsys.readouterr().err.count(f"cannot write {out}") == (WORLD.rank == 0)
+    assert {path: path.read_bytes() for path in shared_tmp.iterdir()} == before
+
+
+def test_help_imports_nothing_heavy(run_command):
+    result = run_command([sys.executable, "-X", "importtime", *SPHEREOT[1:], "adapt", "-h"])
+    assert result.returncode == 0 and "--refine LAT,LON,RADIUS_DEG" in result.stdout
+    assert not re.search(r"\| +(firedrake|petsc4py|mpi4py|numba|scipy|xarray)$", result.stderr, re.MULTILINE)
+
+
+def test_petsc_gets_its_options_and_none_of_ours(run_command, tmp_path):
+    petsc = ["-snes_monitor", "-pc_type", "lu", "-snes_view", "-log_view", "-citations"]
+    result = run_command([*SPHEREOT, *REFINE, *petsc, "-o", tmp_path / "out.nc"])
+    assert (result.returncode, result.stderr) == (0, "")
+    for expected in ("0 SNES Function norm", "type: lu", "SNESSolve", "Hamfeldt", "tangled cells: 0"):
+        assert expected in result.stdout
+    assert "Option left" not in result.stdout
+
+
+def test_a_grid_too_large_for_the_memory_limit_is_refused(run_command, tmp_path):
+    command = [*SPHEREOT, "adapt", "icosahedral:10", "--refine", "0,0,9", "-o", tmp_path / "out.nc"]
+    result = run_command(["sh", "-c", 'ulimit -v 4000000 && exec "$@"', "sh", *command])
+    assert result.returncode == 1
+    assert re.fullmatch(r"sphereot: error: a grid of 10,485,762 nodes needs over .*\n", result.stderr)
+
+
+def test_an_interrupt_while_writing_leaves_the_old_file_and_no_traceback(tmp_path):
+    (tmp_path / "out.nc").write_text("old")
+    command = [*SPHEREOT, *REFINE, "-o", tmp_path / "out.nc", "-o", tmp_path / "out.png"]
+    with subprocess.Popen(command, env=dict(os.environ), stderr=subprocess.PIPE, text=True) as process:
+        # The picture takes long enough for the interrupt to find the first output written, but not yet in place.
+        while process.poll() is None and not any("out.nc" in files for _, _, files in [*os.walk(tmp_path)][1:]):
+            with pytest.raises(subprocess.TimeoutExpired):
+                process.wait(0.01)
+        process.send_signal(signal.SIGINT)
+        assert (process.stderr.read(), process.wait()) == ("sphereot: interrupted\n", 130)
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"out.nc": "old"}
+
+
+@pytest.mark.parallel([1, 2])
+def test_the_demo(shared_tmp):
+    demo = runpy.run_path(MESHES.parent / "demos" / "adapt_to_field.py")
+    assert demo["adapt_to_field"](shared_tmp / "output", level=3, ratio=3) == 0
+    assert sorted(os.listdir(shared_tmp / "output")) == ["demo.nc", "demo.png", "wind.nc"]
+
+
+def test_the_script_makes_the_stored_meshes(tmp_path):
+    script = runpy.run_path(MESHES / "make_meshes.py")
+    script["write_ugrid_cubed_sphere"](tmp_path / "cubed_sphere.nc")
+    script["write_gmsh_sphere"](tmp_path / "sphere.msh")
+    assert_same_netcdf(tmp_path / "cubed_sphere.nc", MESHES / "cubed_sphere.nc")
+    elements = [(folder / "sphere.msh").read_text().partition("$Elements")[2] for folder in (tmp_path, MESHES)]
+    assert elements[0] == elements[1]
