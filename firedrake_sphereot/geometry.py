@@ -1,7 +1,12 @@
 """The unit sphere, in NumPy. Points are unit vectors along the last axis."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+
+if TYPE_CHECKING:
+    from scipy.spatial import KDTree
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.integer]
@@ -91,6 +96,13 @@ def to_lat_lon(points: Array) -> tuple[Array, Array]:
     """Latitudes in [−π/2, π/2] and longitudes in [−π, π] of points on a sphere of any radius."""
     x, y, z = np.moveaxis(points, -1, 0)
     return np.arctan2(z, np.sqrt(x * x + y * y)), np.arctan2(y, x)
+
+
+def kd_tree(points: Array) -> "KDTree":
+    from scipy.spatial import KDTree
+
+    # Firedrake's kernels switch the process to flushing denormals, and SciPy's median split then crashes on zeros.
+    return KDTree(points, balanced_tree=False)
 
 
 def place(point: Array) -> str:

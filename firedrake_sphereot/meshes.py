@@ -5,10 +5,10 @@ import numpy as np
 from firedrake.mesh import plex_from_cell_list
 from mpi4py.MPI import Comm
 from numpy.typing import ArrayLike
-from scipy.spatial import ConvexHull, KDTree, QhullError
+from scipy.spatial import ConvexHull, QhullError
 
 from .collective import together
-from .geometry import Array, Indices, norm
+from .geometry import Array, Indices, kd_tree, norm
 
 
 def mesh_from_cells(points: Array | None, cells: Indices | None, comm: Comm) -> fd.MeshGeometry:
@@ -46,7 +46,7 @@ def _delaunay(cloud: ArrayLike) -> tuple[Array, Indices]:
         )
     points = points / radii[:, None]
     # Closer than this, single-precision copies of one point cannot be told from two points.
-    repeats = KDTree(points).query_pairs(3e-7, output_type="ndarray")[:, 1]
+    repeats = kd_tree(points).query_pairs(3e-7, output_type="ndarray")[:, 1]
     points = np.delete(points, repeats, axis=0)
     try:
         hull = ConvexHull(points)

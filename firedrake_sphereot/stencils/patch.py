@@ -5,9 +5,8 @@ from functools import cached_property
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
-from scipy.spatial import KDTree
 
-from ..geometry import Array, Indices, centres, corner_turns, place, signed_areas, split_cells, tangent_frames
+from ..geometry import Array, Indices, centres, corner_turns, kd_tree, place, signed_areas, split_cells, tangent_frames
 from .compiled import compiled, cross3, dot3, minus, row
 from .exchange import Route, gather_all
 from .locator import group, squared_edges, voxel_centres, voxel_keys
@@ -133,10 +132,10 @@ class Patch:
         here, there = voxel_centres(voxels, side), voxel_centres(occupied, side)
         # Voxel centres stand for the points in them, to within a diagonal for the pair.
         reach += np.sqrt(3) * side
-        near = KDTree(here).query(there, distance_upper_bound=reach)[0] < reach
+        near = kd_tree(here).query(there, distance_upper_bound=reach)[0] < reach
         copies, destinations = [np.empty(0, int)], [np.empty(0, int)]
         for rank in np.unique(ranks[near]):
-            wanted = KDTree(there[near & (ranks == rank)]).query(here, distance_upper_bound=reach)[0] < reach
+            wanted = kd_tree(there[near & (ranks == rank)]).query(here, distance_upper_bound=reach)[0] < reach
             copies.append(np.flatnonzero(wanted[voxel_of_cell]))
             destinations.append(np.full(len(copies[-1]), rank))
         route, sent = Route(self.comm, np.concatenate(destinations)), self.cells[np.concatenate(copies)]
