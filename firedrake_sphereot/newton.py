@@ -24,7 +24,7 @@ def _default_parameters(vertices: int, given: Mapping[str, Any]) -> dict[str, An
     parameters = {
         "snes_type": "newtonls",
         "snes_linesearch_type": "bt",
-        "snes_linesearch_order": 2,
+        "snes_linesearch_order": 1,
         "snes_linesearch_minlambda": 1e-3,
         "snes_atol": atol,
         "snes_rtol": 0.0,
@@ -104,6 +104,10 @@ class Newton:
             return None
         self._centre()
         return self._x.array_r.copy()
+
+    def operator_values(self) -> Array:
+        """G(u) at the last solve's result."""
+        return self.snes.getFunction()[0].array_r - self.tau * self._x.array_r - self.imbalance
 
     def _guarded(self, callback: Callable[..., None], x: PETSc.Vec, *output: PETSc.Vec) -> None:
         """Keep an exception out of PETSc's call stack: make the SNES stop, and raise it afterwards."""

@@ -56,8 +56,14 @@ class Strategy:
         """From the compact solution, which needs no further step where the filter is idle; or from the monotone one."""
         width = filter_width(self._patch, self.data)
         compact = self.compact(start)
-        if compact is not None and (u := self._filter(width, compact)) is not None:
-            return u
+        if compact is not None:
+            monotone = self._discretisation.monotone(self.data)(self._patch.with_ghosts(compact))
+            if self._patch.max(np.abs(self._newton.operator_values() - monotone.values)) < width:
+                self.width = width
+                return compact
+            progress.info("the filter is active: solving the filtered equations")
+            if (u := self._filter(width, compact)) is not None:
+                return u
         if not self._fallback:
             return None
         progress.info("starting again from the monotone scheme")

@@ -44,14 +44,16 @@ class Formula:
             self._points, self._values = _workspace()
             substitutes = {x: fd.Constant(radii[x.ufl_domain()]) * self._points for x in positions}
             formula = ufl.replace(apply_derivatives(apply_algebra_lowering(expression)), substitutes | reals)
-            self._interpolator = fd.get_interpolator(fd.interpolate(formula, self._values.function_space()))
+            # The public `assemble` would analyse the expression again for each batch, at ten times the kernel's cost.
+            interpolator = fd.get_interpolator(fd.interpolate(formula, self._values.function_space()))
+            self._kernel = interpolator._get_callable(tensor=self._values)
 
     def __call__(self, points: Array) -> Array:
         values = np.empty(len(points))
         for start in range(0, len(points), _BATCH):
             batch = points[start : start + _BATCH]
             self._points.dat.data_wo[: len(batch)] = batch
-            self._interpolator.assemble(tensor=self._values)
+            self._kernel()
             values[start : start + _BATCH] = self._values.dat.data_ro[: len(batch)]
         return values
 
