@@ -1,6 +1,6 @@
 """Carry a field from a mesh's old position to its new one, keeping its mass.
 
-Let each node slide along its great circle, with velocity w, as s runs from 0 to 1. A field that stays put in space
+Let the mesh slide from the one to the other, with velocity w, as s runs from 0 to 1. A field that stays put in space
 changes at a point of the mesh by ∂q/∂s = w·∇q. Upwind discontinuous Galerkin solves this, so mass passes only between
 neighbouring cells, however small or large the move.
 """
@@ -15,17 +15,23 @@ from mpi4py import MPI
 
 from .collective import together
 from .columns import Inverse, UnitSurface, assembler, column_nodes, factors
-from .geometry import Array, corner_turns, dot, norm
+from .geometry import Array
+from .slide import Slide
 
 _CONTINUOUS = ("Lagrange", "Q")
 _DISCONTINUOUS = ("Discontinuous Lagrange", "DQ")
+#: The steps are sized from cells' corners. A field that grows by this factor shows that a curved cell needed less.
+_GROWTH = 10
 
 
 class Transfer:
-    """Mass-conserving transfers on `mesh`, a sphere's surface or a radially extruded shell."""
+    """Mass-conserving transfers on `mesh`, a sphere's surface or a radially extruded shell.
+
+    Make it before the mesh moves: it finds its way between two positions from the one that they were moved from.
+    """
 
     def __init__(self, mesh: fd.MeshGeometry) -> None:
-        self._mesh = mesh
+        self._mesh, self._home = mesh, mesh.coordinates.copy(deepcopy=True)
         self._remaps: dict[object, _Remap] = {}
 
     @cached_property
@@ -50,8 +56,8 @@ class Transfer:
         if element not in self._remaps:
             self._remaps[element] = _Remap(space, self._surface)
         values = field.dat.data_ro.reshape(-1, space.block_size)
-        old, new = self._surface.directions(old_coordinates), self._surface.directions(self._mesh.coordinates)
-        moved, size = self._remaps[element](values, old, new)
+        positions = map(self._surface.directions, (self._home, old_coordinates, self._mesh.coordinates))
+        moved, size = self._remaps[element](values, Slide(self._surface, *positions))
 
         # The remap keeps constants, so it cannot also make up for the change in the mesh's area. That remainder is
         # O(h²) of the mass. Share it out in proportion to |q|, which leaves empty regions empty.
@@ -120,29 +126,35 @@ class _Remap:
             psi = fd.TestFunction(horizontal)
             self._moments, self._own_mass = assembler(q * psi * dx), Inverse(fd.TrialFunction(horizontal) * psi * dx)
 
-    def __call__(self, values: Array, old: Array, new: Array) -> tuple[Array, Array]:
+    def __call__(self, values: Array, slide: Slide) -> tuple[Array, Array]:
         """The remapped `values` (nodes, components), and their absolute value as a field of the same space."""
         surface = self._surface
-        steps = _steps(surface.corners(old), surface.corners(new), self._degree, surface.mesh.comm)
+        steps = slide.steps(courant=2 / ((self._degree + 1) * (self._degree + 2)))
 
         def tendency(q: Array, s: float) -> Array:
-            position, self._w.dat.data_wo_with_halos[:] = _slide(old, new, s)
-            surface.place(position)
+            surface.place(slide.position(s))
+            self._w.dat.data_wo_with_halos[:] = slide.velocity(s)
             self._mass.update()
             return self._solve(self._mass, self._tendency, q)
 
         count, levels = self._nodes.shape
         q = self._broken(values[self._nodes].reshape(count, levels * values.shape[1]).T)
+        limit = _GROWTH * surface.mesh.comm.allreduce(abs(q).max(initial=0), op=MPI.MAX)
         for s, end in zip(steps[:-1], steps[1:], strict=True):
             # The three-stage strong-stability-preserving Runge-Kutta method.
             ds = end - s
             stage = q + ds * tendency(q, s)
             stage = (3 * q + stage + ds * tendency(stage, end)) / 4
             q = (q + 2 * (stage + ds * tendency(stage, s + ds / 2))) / 3
+            if surface.mesh.comm.allreduce(bool((abs(q) > limit).any()), op=MPI.LOR):
+                raise ValueError(
+                    "a curved cell is so distorted that the transfer is unstable, so the field was not transferred: "
+                    "use a finer mesh or a smoother monitor"
+                )
 
         columns = np.concatenate([q, abs(q)])
         if self._own_mass is not None:
-            surface.place(new)
+            surface.place(slide.position(1))
             self._own_mass.update()
             columns = self._solve(self._own_mass, self._moments, columns)
         result = np.empty((2, *values.shape))
@@ -164,39 +176,3 @@ class _Remap:
             self._q.dat.data_wo[:] = column
             solutions.append(inverse(moments()))
         return np.array(solutions)
-
-
-def _slide(old: Array, new: Array, s: float) -> tuple[Array, Array]:
-    """The positions and velocities at `s` of points that slide along great circles."""
-    chord = old + s * (new - old)
-    length = np.maximum(norm(chord), 1e-12)[..., None]
-    position = chord / length
-    return position, (new - old - position * dot(position, new - old)[..., None]) / length
-
-
-def _steps(old: Array, new: Array, degree: int, comm: MPI.Comm) -> list[float]:
-    """Values of s from 0 to 1 that keep the method stable, for cells whose corners slide from `old` to `new`."""
-    start, finish = corner_turns(old), corner_turns(new)
-    sign = np.sign(start[:, :1])
-    collapsed = 1e-3 * np.minimum(abs(start), abs(finish))
-
-    def longest(s: float) -> float:
-        position, w = _slide(old, new, s)
-        turns = sign * corner_turns(position)
-        if comm.allreduce(not (turns > collapsed).all(), op=MPI.LOR):
-            raise ValueError(
-                "cells fold on the way from the old mesh to the new, so the field was not transferred: "
-                "make this move as several smaller ones, and transfer after each"
-            )
-        # The rate at which edges sweep over a cell, as a share of its area, and DG's limit on the Courant number.
-        normals = np.cross(position, np.roll(position, -1, axis=1))
-        swept = np.maximum(abs(dot(w, normals)), abs(dot(np.roll(w, -1, axis=1), normals))).sum(axis=1) / 2
-        area = turns.min(axis=1) * (old.shape[1] - 2) / 2
-        rate = comm.allreduce((swept / area).max(initial=0), op=MPI.MAX)
-        return 1 / max(1, rate * (degree + 1) * (degree + 2) / 2)
-
-    steps = [0.0]
-    while (s := steps[-1]) < 1:
-        ds = longest(s)
-        steps.append(min(1, s + min(ds, longest(min(1, s + ds)))))
-    return steps

@@ -41,6 +41,7 @@ def fibonacci(count):
 POINTS, TRIANGLES = fibonacci(300)
 _sides = np.sort(np.stack([TRIANGLES, np.roll(TRIANGLES, 1, axis=1)], axis=-1).reshape(-1, 2))
 EDGES, _edge_of_side = np.unique(_sides, axis=0, return_inverse=True)
+CELL_EDGES = _edge_of_side.reshape(-1, 3)
 EDGE_CELLS = np.argsort(_edge_of_side.ravel()).reshape(-1, 2) // 3
 
 
@@ -131,6 +132,7 @@ def ugrid(path, points=POINTS):
     variables |= _lat_lon("corner", "nfull_face three", points[TRIANGLES])
     for letter in "xy":
         variables[f"full_face_{letter}"][2]["bounds"] = f"corner_{letter}"
+    variables |= {f"node_{letter}": ("nfull_node", x) for letter, x in zip("xyz", points.T, strict=True)}
     variables["cell_area"] = "nfull_face", EARTH**2 * triangle_areas(points), {"units": "m2"}
     variables["level"] = "level", [10.0, 20.0]
     variables["data"] = "level nfull_node", np.stack([points[:, 2], points[:, 0]]), {"mesh": "full", "location": "node"}
@@ -180,6 +182,8 @@ def icon(path, points=POINTS):
     east = unit(np.cross([0, 0, 1], middles))
     variables |= {
         "vertex_of_cell": ("nv cell", TRIANGLES.T + 1),
+        "edge_of_cell": ("nv cell", CELL_EDGES.T + 1),
+        "neighbor_cell_index": ("nv cell", EDGE_CELLS[CELL_EDGES].sum(axis=2).T - np.arange(len(TRIANGLES)) + 1),
         "edge_vertices": ("nc edge", EDGES.T + 1),
         "adjacent_cell_of_edge": ("nc edge", EDGE_CELLS.T + 1),
         "cartesian_x_vertices": ("vertex", points[:, 0]),
@@ -218,6 +222,7 @@ def scrip(path, points=POINTS):
 
 def exodus(path, points=POINTS):
     variables = {f"coord{letter}": ("num_nodes", EARTH * x) for letter, x in zip("xyz", points.T, strict=True)}
+    variables["coor_names"] = "num_dim len_name", np.array([[b"x"], [b"y"], [b"z"]])
     variables["eb_prop1"] = "num_el_blk", [1, 2], {"name": "ID"}
     for k, block in enumerate(np.split(TRIANGLES, [2]), start=1):
         variables[f"connect{k}"] = f"num_el_in_blk{k} num_nod_per_el{k}", block + 1, {"elem_type": "TRI3"}

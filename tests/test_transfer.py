@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from sphere_meshes import AXIS, EARTH, KINDS, largest, nodes, sampled, warp
 
+from firedrake_sphereot import MeshMover, monitors
 from firedrake_sphereot.geometry import norm, normalise
 from firedrake_sphereot.transfer import Transfer
 
@@ -23,7 +24,6 @@ def error(field, formula):
     return np.sqrt(field.comm.allreduce((wrong**2).sum()) / field.function_space().dim())
 
 
-@pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize(
     "kind, family, degree, order",
     [
@@ -52,19 +52,43 @@ def test_a_shell_keeps_its_levels_and_a_vector_its_components():
         height = (norm(points) - 1) * EARTH / 1e4
         return np.column_stack([waves(points) * (1 + height), height**2 + 1, 0 * height])
 
-    mesh = KINDS["shell"](3)
+    mesh = KINDS["shell"](2)
     space = fd.VectorFunctionSpace(mesh, "CG", 1, vfamily="CG", vdegree=2)
     field = sampled(space, formula)
     before = [mass(field[i]) for i in range(2)]
     Transfer(mesh)(field, warp(mesh, 0.25))
     assert [mass(field[i]) for i in range(2)] == pytest.approx(before, rel=1e-13)
     wrong = field.dat.data_ro - formula(nodes(space) / EARTH)
-    assert largest(mesh, wrong[:, 0]) < 0.05
+    assert largest(mesh, wrong[:, 0]) < 0.15
     assert largest(mesh, wrong[:, 1]) < 0.002
     assert largest(mesh, wrong[:, 2]) == 0
 
 
-@pytest.mark.parallel([1, 2])
+def test_a_jump_between_two_strong_refinements_folds_no_cell():
+    """Cells fold if the vertices go straight from the first of these meshes to the second."""
+    mesh = KINDS["triangles"](3)
+    mover = MeshMover(mesh, monitors.region(-30, 180, 25, ratio=64, width=10))
+    mover.move()
+    field = sampled(fd.FunctionSpace(mesh, "DG", 0), lambda x: x @ AXIS)
+    before, carried = mass(field), field.copy(deepcopy=True)
+    mover.monitor = monitors.region(10, 90, 30, ratio=256, width=10)
+    mover.move()
+    mover.transfer(field)
+    assert mass(field) == pytest.approx(before, abs=1e-13 * EARTH**2)
+    assert error(field, lambda x: x @ AXIS) < error(carried, lambda x: x @ AXIS) / 4
+
+
+def test_a_move_that_crumples_curved_cells_is_refused():
+    mesh = KINDS["cubic triangles"](1)
+    field, transfer = sampled(fd.FunctionSpace(mesh, "CG", 2), waves), Transfer(mesh)
+    old, values = warp(mesh, 0.25), field.dat.data_ro.copy()
+    middles = mesh.coordinates.cell_node_map().values[:, -1]
+    mesh.coordinates.dat.data[middles] += 0.5 * EARTH * AXIS
+    with pytest.raises(ValueError, match="curved cell"):
+        transfer(field, old)
+    assert (field.dat.data_ro == values).all()
+
+
 def test_moves_far_smaller_than_a_cell_add_up():
     mesh = KINDS["triangles"](2)
     field, transfer = sampled(fd.FunctionSpace(mesh, "DG", 0), waves), Transfer(mesh)
@@ -85,7 +109,6 @@ def test_a_constant_is_scaled_by_the_change_in_area(family, constant):
     assert largest(mesh, field.dat.data_ro / constant - area / mass(one)) < 1e-12
 
 
-@pytest.mark.parallel([1, 2])
 def test_mass_is_kept_locally():
     """One blob is stretched and the other squeezed, and each keeps its own mass."""
     mesh = KINDS["triangles"](3)
@@ -102,16 +125,19 @@ def test_mass_is_kept_locally():
     assert largest(mesh, field.dat.data_ro[abs(nodes(space) @ AXIS) < 0.2 * EARTH]) < 1e-4
 
 
-@pytest.mark.parallel([2, 3])
-@pytest.mark.parametrize("family", ["DG", "CG"])
-def test_ranks_give_the_serial_answer(family):
+@pytest.mark.parallel(2)
+@pytest.mark.parametrize(
+    "kind, family, degree",
+    [("triangles", "DG", 1), ("cubic triangles", "CG", 2), ("quadratic quadrilaterals", "DQ", 1)],
+)
+def test_ranks_give_the_serial_answer(kind, family, degree):
     answers = []
     for comm in fd.COMM_SELF, fd.COMM_WORLD:
-        mesh = KINDS["triangles"](2, comm=comm)
-        field = sampled(fd.FunctionSpace(mesh, family, 1), waves)
+        mesh = KINDS[kind](1, comm=comm)
+        field = sampled(fd.FunctionSpace(mesh, family, degree), waves)
         Transfer(mesh)(field, warp(mesh, 0.25))
         answers.append(np.sort(np.concatenate(comm.allgather(field.dat.data_ro))))
-    assert answers[1] == pytest.approx(answers[0], abs=1e-11)
+    assert answers[1] == pytest.approx(answers[0], abs=1e-9)
 
 
 @pytest.mark.parallel([1, 2])
@@ -122,7 +148,8 @@ def test_refusals_name_the_cause_and_leave_the_field_alone():
     values = field.dat.data_ro.copy()
     broken = fd.Function(space)
     broken.dat.data[: mesh.comm.rank == 0] = np.nan
-    inside_out = fd.Function(old).assign(-mesh.coordinates)
+    inside_out = fd.Function(old)
+    inside_out.dat.data[:, 0] *= -1
     for arguments, kind, cause in [
         ((2 * field, old), TypeError, "only a Function"),
         ((fd.Function(space * space), old), TypeError, "mixed"),

@@ -86,8 +86,9 @@ def test_every_output_holds_the_same_mesh(shared_tmp):
         mesh = file.load_mesh()
     piece = meshio.read(folder / ElementTree.parse(paths[2]).find("Collection/DataSet").get("file"))
     plex = mesh.topology_dm.getCoordinatesLocal().array.reshape(-1, 3)
+    # The NetCDF file puts nodes within 1e-8 of the seam on it.
     for points in (mesh.coordinates.dat.data_ro, plex, piece.points):
-        np.testing.assert_allclose(np.sort(points, axis=0), np.sort(grid.points, axis=0), atol=1e-12)
+        np.testing.assert_allclose(np.sort(points, axis=0), np.sort(grid.points, axis=0), atol=1e-8)
     np.testing.assert_allclose(piece.point_data["monitor"], 2.5 + 1.5 * piece.points[:, 2], atol=0.01)
     assert triangle_areas(grid.points, grid.cells).sum() == pytest.approx(4 * np.pi)
     # Both globes are darker where the small cells are, in the north.

@@ -1,5 +1,6 @@
 """Public files from real models, with uxarray as an independent reader."""
 
+import grid_samples as samples
 import numpy as np
 import pytest
 import uxarray
@@ -22,6 +23,18 @@ def test_uxarray_finds_the_same_cells_in_new_places(name, data_folder, tmp_path)
     assert after.sum() == pytest.approx(4 * np.pi, rel=1e-6)
     assert (after / before).max() / (after / before).min() == pytest.approx(4, rel=0.25)
     assert report.tangled_cells == 0
+
+
+@pytest.mark.parametrize("kind", ["icon", "scrip", "exodus"])
+def test_uxarray_reads_the_other_formats(kind, tmp_path):
+    source = samples.NETCDF_GRIDS[kind](tmp_path / "in.nc")
+    read_grid(source).write(tmp_path / "out.nc", samples.squeeze)
+    old, new = uxarray.open_grid(source), uxarray.open_grid(tmp_path / "out.nc")
+    # SCRIP has no node numbers, and uxarray makes them up from the positions.
+    pairs = zip(old.face_node_connectivity.values.ravel(), new.face_node_connectivity.values.ravel(), strict=True)
+    assert len(set(pairs)) == old.n_node == new.n_node == len(samples.POINTS)
+    wanted = samples.triangle_areas(samples.squeeze(samples.POINTS))
+    np.testing.assert_allclose(new.compute_face_areas(order=8), wanted, rtol=1e-6)
 
 
 def test_icon_corners_still_meet(data_folder, tmp_path):

@@ -5,6 +5,7 @@ import runpy
 import signal
 import subprocess
 import sys
+from contextlib import contextmanager
 
 import numpy as np
 import pytest
@@ -19,6 +20,17 @@ from firedrake_sphereot.io.grids import read_grid
 WORLD = MPI.COMM_WORLD
 SPHEREOT = [sys.executable, "-m", "firedrake_sphereot"]
 REFINE = ["adapt", "icosahedral:2", "--refine", "-33.9,151.2,40"]
+
+
+@contextmanager
+def limited(kind, amount):
+    """As under ulimit."""
+    before = resource.getrlimit(kind)
+    resource.setrlimit(kind, (amount, before[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(kind, before)
 
 
 @pytest.mark.parallel([1, 2])
@@ -66,22 +78,24 @@ def test_bad_input_gives_one_line_and_no_file(arguments, status, message, shared
 
 
 @pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize("suffix", [".nc", ".h5", ".pvd", ".png"])
-def test_running_out_of_room_leaves_the_old_file(suffix, shared_tmp, capsys):
-    out = shared_tmp / f"out{suffix}"
-    assert main([*REFINE, "-o", str(out)]) == 0
+@pytest.mark.parametrize("name", ["netcdf3.nc", "netcdf4.nc", "a.h5", "a.pvd", "a.png"])
+def test_running_out_of_room_leaves_the_old_file(name, shared_tmp, capsys):
+    out = shared_tmp / name
+    command = ["adapt", str(MESHES / "cubed_sphere.nc"), *REFINE[2:]] if name == "netcdf3.nc" else REFINE
+    assert main([*command, "-o", str(out)]) == 0
     before = {path: path.read_bytes() for path in shared_tmp.iterdir()}
     capsys.readouterr()
-    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (4000, limits[1]))
-    try:
-        status = main([*REFINE, "--ratio", "3", "-o", str(out)])
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    with limited(resource.RLIMIT_FSIZE, 4000):
+        status = main([*command, "--ratio", "3", "-o", str(out)])
     WORLD.barrier()
     assert status == 1
     assert capsys.readouterr().err.count(f"cannot write {out}") == (WORLD.rank == 0)
     assert {path: path.read_bytes() for path in shared_tmp.iterdir()} == before
+
+
+def test_a_long_solve_shows_progress(tmp_path, capsys):
+    assert main(["adapt", "cubed-sphere:6", *REFINE[2:], "--ratio", "1.1", "-o", str(tmp_path / "out.nc")]) == 0
+    assert re.match(r"moving 24,578 nodes\nNewton step 0: residual .*\nNewton step 1", capsys.readouterr().err)
 
 
 def test_help_imports_nothing_heavy(run_command):
@@ -99,11 +113,10 @@ def test_petsc_gets_its_options_and_none_of_ours(run_command, tmp_path):
     assert "Option left" not in result.stdout
 
 
-def test_a_grid_too_large_for_the_memory_limit_is_refused(run_command, tmp_path):
-    command = [*SPHEREOT, "adapt", "icosahedral:10", "--refine", "0,0,9", "-o", tmp_path / "out.nc"]
-    result = run_command(["sh", "-c", 'ulimit -v 4000000 && exec "$@"', "sh", *command])
-    assert result.returncode == 1
-    assert re.fullmatch(r"sphereot: error: a grid of 10,485,762 nodes needs over .*\n", result.stderr)
+def test_a_grid_too_large_for_the_memory_limit_is_refused(tmp_path, capsys):
+    with limited(resource.RLIMIT_AS, 12 * 2**30):
+        assert main(["adapt", "icosahedral:10", *REFINE[2:], "-o", str(tmp_path / "out.nc")]) == 1
+    assert re.fullmatch(r"sphereot: error: a grid of 10,485,762 nodes needs over .*\n", capsys.readouterr().err)
 
 
 def test_an_interrupt_while_writing_leaves_the_old_file_and_no_traceback(tmp_path):

@@ -1,3 +1,5 @@
+import os
+
 import grid_samples as samples
 import numpy as np
 import pytest
@@ -88,9 +90,10 @@ def test_a_field_without_coordinates_may_be_on_the_grid_being_adapted(tmp_path):
         values(path)
 
 
-@pytest.mark.parametrize("name", ["a b.nc", "12:00:00.nc", "höhe:地形.nc"])
+@pytest.mark.parametrize("name", ["a b.nc", "12:00:00.nc", "höhe:地形.nc", os.fsdecode(b"h\xf6he.nc")])
 @pytest.mark.parametrize("variable", [None, "height", "a:b"])
 def test_colons_in_paths_and_variables(name, variable, tmp_path):
-    hill().rename(variable or "f").to_netcdf(tmp_path / name)
+    hill().rename(variable or "f").to_netcdf(tmp_path / "f.nc")
+    (tmp_path / "f.nc").rename(tmp_path / name)
     assert split_source(f"{tmp_path / name}{':' + variable if variable else ''}") == (tmp_path / name, variable)
     assert read_field(tmp_path / name, variable, {}).name == (variable or "f")
