@@ -22,7 +22,7 @@ from .report import Report, shortfalls
 from .softening import Softened, Softness
 from .tracer import Rays, trace
 
-MAX_RAYS, MAX_BINS = 20_000_000, 1_000_000
+MAX_RAYS, MAX_BINS = 10_000_000, 1_000_000
 
 
 class Reflector:

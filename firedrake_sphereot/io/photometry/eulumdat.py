@@ -29,7 +29,7 @@ def parse(lines: list[str]) -> Distribution:
     numbers.take(10, "direct ratios")
     c, gamma = numbers.take(planes, "C angles"), numbers.take(rays, "γ angles")
     check_angles(c, "C", 360)
-    values = numbers.rest("the intensities")
+    values = numbers.table(max(planes, 1), rays)
     # Some programs name a symmetry and still write every plane.
     if planes and len(values) == planes * rays:
         stored = c

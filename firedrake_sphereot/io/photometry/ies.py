@@ -52,7 +52,7 @@ def _parse(numbers: Numbers, has_tilt_table: bool) -> Distribution:
         raise ValueError(f"it has type {'CBA'[kind - 1]} photometry, and only type C is read: export it as type C")
     numbers.take(7, "size and power figures")
     gamma, c = numbers.take(rays, "vertical angles"), numbers.take(planes, "horizontal angles")
-    values = numbers.rest("the intensities")
+    values = numbers.table(planes, rays)
     if len(values) != planes * rays:
         raise ValueError(
             f"it has {len(values):,} intensities, but its header promises {planes} × {rays} = {planes * rays:,}, "

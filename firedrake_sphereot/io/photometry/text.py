@@ -13,6 +13,7 @@ from ...geometry import Array
 
 #: A whole sphere in steps of a quarter of a degree takes half of this.
 MAX_BYTES = 16 * 2**20
+MAX_INTENSITIES = 1_500_000
 MAX_LINES = 2_000_000
 
 _MARKS = {
@@ -80,14 +81,20 @@ class Numbers:
             raise ValueError(f"{what} is {value:.12g}, but must be a whole number from {least} to {most:,}")
         return int(value)
 
-    def rest(self, what: str) -> Array:
-        """All the numbers left. Words after the last of them, such as END, are ignored."""
+    def table(self, planes: int, rays: int) -> Array:
+        """All the numbers left, which may not outnumber the table. Words after them, such as END, are ignored."""
+        if (most := planes * rays) > MAX_INTENSITIES:
+            raise ValueError(
+                f"its {planes:,} × {rays:,} intensities pass the limit of {MAX_INTENSITIES:,}: export fewer angles"
+            )
         values, stray = [], None
-        for word, line in self._words:
+        for word, line in islice(self._words, most + 100):
             if not _NUMBER.fullmatch(word):
                 stray = stray or (word, line)
             else:
-                values.append(_number(*(stray or (word, line)), what))
+                values.append(_number(*(stray or (word, line)), "the intensities"))
+        if len(values) > most:
+            raise ValueError(f"it has more than {planes} × {rays} intensities, so its header is wrong")
         return np.array(values, dtype=float)
 
 

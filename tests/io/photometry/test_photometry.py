@@ -153,10 +153,11 @@ def test_refusals_name_the_cause(read, content, suffix, cause):
     [
         (with_line(eulumdat(), 6, "1000000000"), ".ldt", "1000000000.*4,000"),
         (with_line(ies(), 5, "1 -1 1 8 1000000000 1 2 0 0 0"), ".ies", "1000000000.*4,000"),
-        (with_line(ies(), 5, "1 -1 1 4000 4000 1 2 0 0 0"), ".ies", "cut short"),
+        (with_line(ies(), 5, "1 -1 1 4000 4000 1 2 0 0 0") + "1 " * 8000, ".ies", "limit of 1,500,000"),
+        (ies() + "1 " * 1_000_000, ".ies", "more than 17 × 8 intensities"),
         (ies(tilt="INCLUDE\n1\n1000000000"), ".ies", "1000000000.*4,000"),
     ],
-    ids=range(4),
+    ids=range(5),
 )
 def test_a_header_cannot_make_us_allocate(read, content, suffix, cause):
     tracemalloc.start()
