@@ -91,6 +91,7 @@ def _run(arguments: argparse.Namespace, petsc_options: list[str]) -> int:
     from firedrake import COMM_WORLD, ConvergenceError
 
     sys.argv = argv
+    signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # PETSc's handler would report `| head` as a crash.
     try:
         with _progress_shown(COMM_WORLD.rank == 0), warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", Notice)
