@@ -60,7 +60,9 @@ def test_a_shell_keeps_its_levels_and_a_vector_its_components():
     assert [mass(field[i]) for i in range(2)] == pytest.approx(before, rel=1e-13)
     wrong = field.dat.data_ro - formula(nodes(space) / EARTH)
     assert largest(mesh, wrong[:, 0]) < 0.15
-    assert largest(mesh, wrong[:, 1]) < 0.002
+    # The second component varies with height alone, so it only makes up for the change in the shell's volume.
+    layers = sampled(space, formula)
+    assert field.dat.data_ro[:, 1] == pytest.approx(layers.dat.data_ro[:, 1] * before[1] / mass(layers[1]), rel=1e-9)
     assert largest(mesh, wrong[:, 2]) == 0
 
 
@@ -78,14 +80,14 @@ def test_a_jump_between_two_strong_refinements_folds_no_cell():
     assert error(field, lambda x: x @ AXIS) < error(carried, lambda x: x @ AXIS) / 4
 
 
-def test_a_move_that_crumples_curved_cells_is_refused():
-    mesh = KINDS["cubic triangles"](1)
+def test_crumpled_curved_cells_are_refused():
+    mesh = KINDS["cubic triangles"](2)
     field, transfer = sampled(fd.FunctionSpace(mesh, "CG", 2), waves), Transfer(mesh)
-    old, values = warp(mesh, 0.25), field.dat.data_ro.copy()
-    middles = mesh.coordinates.cell_node_map().values[:, -1]
-    mesh.coordinates.dat.data[middles] += 0.5 * EARTH * AXIS
+    values, space = field.dat.data_ro.copy(), mesh.coordinates.function_space()
+    middles = space.cell_node_list[:, space.finat_element.entity_dofs()[2][0][0]]
+    mesh.coordinates.dat.data[middles] += np.linspace(0, 0.2, len(middles))[:, None] * EARTH * AXIS
     with pytest.raises(ValueError, match="curved cell"):
-        transfer(field, old)
+        transfer(field, warp(mesh, 0.25))
     assert (field.dat.data_ro == values).all()
 
 
