@@ -10,9 +10,11 @@ import os
 import re
 import signal
 import sys
+import time
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import NoReturn, TextIO
 
 from ..collective import Notice, progress
@@ -144,17 +146,23 @@ def _quiet_interrupts() -> Iterator[None]:
     """
     received: list[int] = []
 
-    def leave(*_: object) -> None:
+    def leave() -> None:
         os._exit(128 + received[0])
+
+    def insist(deadline: float, *_: object) -> None:
+        if time.monotonic() > deadline:
+            leave()
+        if sys.exception() is None:  # Otherwise the stack is already unwinding.
+            raise KeyboardInterrupt
 
     def interrupt(number: int, _: object) -> None:
         received.append(number)
         if number == signal.SIGINT:
             os.write(2, b"sphereot: interrupted\n")
-        # Finalisers and callbacks from C print an exception and carry on: silence them, and set a deadline.
+        # Finalisers and callbacks from C print an exception and carry on: silence them, and keep raising it.
         os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
-        signal.signal(signal.SIGALRM, leave)
-        signal.alarm(2)
+        signal.signal(signal.SIGALRM, partial(insist, time.monotonic() + 2))
+        signal.setitimer(signal.ITIMER_REAL, 0.02, 0.02)
         raise KeyboardInterrupt
 
     previous = {number: signal.signal(number, interrupt) for number in (signal.SIGINT, signal.SIGTERM)}

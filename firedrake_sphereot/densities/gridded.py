@@ -10,10 +10,10 @@ import numpy as np
 from scipy.ndimage import map_coordinates
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
-from scipy.spatial import ConvexHull, KDTree, QhullError
+from scipy.spatial import ConvexHull, QhullError
 
 from ..collective import notify
-from ..geometry import Array, Indices, centres, from_lat_lon, to_lat_lon
+from ..geometry import Array, Indices, centres, from_lat_lon, kd_tree, to_lat_lon
 
 if TYPE_CHECKING:
     import xarray
@@ -100,12 +100,12 @@ def angle_unit(latitudes: Array, units: object, label: str) -> float:
 def merge_points(points: Array) -> tuple[Indices, Indices]:
     """One index for each distinct unit vector, from south to north, and each point's place among those."""
     # Exact copies go first, since there may be so many that their pairs would not fit in memory.
-    keys = np.rint(points[:, ::-1] / (SAME_ANGLE / 4)).astype(np.int64)
-    _, first, copies = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-    pairs = KDTree(points[first]).query_pairs(SAME_ANGLE, output_type="ndarray")
+    keys = np.rint(points / (SAME_ANGLE / 2)).astype(np.int64) @ [1, 2**21, 2**42]
+    _, first, copies = np.unique(keys, return_index=True, return_inverse=True)
+    pairs = kd_tree(points[first]).query_pairs(SAME_ANGLE, output_type="ndarray")
     groups = connected_components(coo_array((np.ones(len(pairs)), pairs.T), shape=(len(first),) * 2))[1]
     _, leaders, groups = np.unique(groups, return_index=True, return_inverse=True)
-    return first[leaders], groups[copies.ravel()]
+    return first[leaders], groups[copies]
 
 
 def scattered_field(points: Array, values: Array, label: str) -> Field:
@@ -124,7 +124,7 @@ def scattered_field(points: Array, values: Array, label: str) -> Field:
     # Row k is normal to the side opposite corner k and points inwards: its product with x is corner k's weight.
     sides = np.stack([np.cross(b, c - b), np.cross(c, a - c), np.cross(a, b - a)], axis=1)
     sides *= np.sign(np.einsum("ni,ni->n", np.cross(b - a, c - a), a))[:, None, None]
-    tree = KDTree(centres(points[triangles]))
+    tree = kd_tree(centres(points[triangles]))
 
     def field(x: Array) -> Array:
         found = tree.query(np.nan_to_num(x), eps=1.0)[1]

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     import xarray
 
 #: Where a variable's values are: its latitude and longitude variables, or else a dimension and its points.
-Place = tuple[Variable, Variable] | tuple[str, Array]
+Place = tuple[Any, Any]
 
 
 def split_source(source: str | os.PathLike[str]) -> tuple[Path, str | None]:
@@ -39,7 +39,7 @@ def read_field(path: Path, name: str | None, select: Mapping[str, int], grid: Gr
     A file with no coordinates for the variable may be a list of values at the nodes or cells of `grid`.
     """
     with open_netcdf(path) as dataset:
-        places = _places(dataset, grid)
+        places = _places(dataset, path, grid)
         variable = dataset.variables[_choose(dataset, path, name, places)]
         first, second = places[variable.name]
         horizontal = {first} if isinstance(first, str) else {*first.dimensions, *second.dimensions}
@@ -87,7 +87,7 @@ def _choose_indices(name: str, sizes: Mapping[str, int], select: Mapping[str, in
     return {axis: int(index) % sizes[axis] for axis, index in chosen.items()}
 
 
-def _places(dataset: Dataset, grid: Grid | None) -> dict[str, Place]:
+def _places(dataset: Dataset, path: Path, grid: Grid | None) -> dict[str, Place]:
     """Every variable that could be a field, and where its values are."""
     numeric = {name: v for name, v in dataset.variables.items() if is_numeric(v) and v.ndim}
     numeric = {name: v for name, v in numeric.items() if len(set(v.dimensions)) == v.ndim}
@@ -102,7 +102,7 @@ def _places(dataset: Dataset, grid: Grid | None) -> dict[str, Place]:
         if lat and lon:
             places[name] = numeric[lat], numeric[lon]
         elif not usable and name not in axes:
-            sites = _sites(dataset, grid) if sites is None else sites
+            sites = _sites(dataset, path, grid) if sites is None else sites
             for dim, size in zip(variable.dimensions, variable.shape, strict=True):
                 for points in sites:
                     if len(points) == size:
@@ -110,34 +110,39 @@ def _places(dataset: Dataset, grid: Grid | None) -> dict[str, Place]:
     return places
 
 
-def _sites(dataset: Dataset, grid: Grid | None) -> list[Array]:
+def _sites(dataset: Dataset, path: Path, grid: Grid | None) -> list[Array]:
     """The nodes and cell centres of the file's own grids, or else of the given one."""
     with suppress(ValueError):  # A file of fields often describes a grid that it leaves out.
-        grid = netcdf_grid(dataset, Path(dataset.filepath())) or grid
+        grid = netcdf_grid(dataset, path) or grid
     return [] if grid is None else [points for each in (*grid.companions, grid) for points in each.sites()]
 
 
 def _choose(dataset: Dataset, path: Path, name: str | None, places: dict[str, Place]) -> str:
-    def is_data(variable: Variable) -> bool:
-        said = {variable.name: attributes(variable)}
-        is_axis = variable.ndim < 3 and any(find_axis(kind, said) for kind in ("latitude", "longitude"))
-        return not (is_axis or text(variable, "cf_role") or variable.dimensions == (variable.name,))
-
-    fields = [field for field in places if is_data(dataset.variables[field])] or list(places)
+    named = None if name is None else _match(name, places)
+    if named:
+        return named
+    fields = [field for field in places if _is_data(dataset, dataset.variables[field])]
     listed = ", ".join(fields[:40]) + (f" and {len(fields) - 40} more" if len(fields) > 40 else "")
-    if not places:
+    if not fields:
         raise ValueError(
-            f"{path} has no variable with latitudes and longitudes, or on the grid's nodes or cells: name its axes "
+            f"{path} has no field with latitudes and longitudes, or on the grid's nodes or cells: name its axes "
             "lat and lon, or give them the units degrees_north and degrees_east"
         )
-    if name is None:
-        if len(fields) > 1:
-            raise ValueError(f"{path} has several fields ({listed}): choose one, as in {path}:{fields[0]}")
-        return fields[0]
-    match = _match(name, places)
-    if match is None:
+    if name is not None:
         raise ValueError(f"{path} has no field {name} on the sphere: choose from {listed}")
-    return match
+    if len(fields) > 1:
+        raise ValueError(f"{path} has several fields ({listed}): choose one, as in {path}:{fields[0]}")
+    return fields[0]
+
+
+def _is_data(dataset: Dataset, variable: Variable) -> bool:
+    """Whether a variable is more than a grid's coordinates or connectivity, which are used only if asked for."""
+    said = {variable.name: attributes(variable)}
+    is_axis = any(find_axis(kind, said) for kind in ("latitude", "longitude"))
+    is_gridded = sum(dim in dataset.variables for dim in variable.dimensions) >= 2
+    is_table = variable.dtype.kind == "i" and variable.ndim == 2 and 2 <= min(variable.shape) <= 16
+    is_table = is_table and "scale_factor" not in said[variable.name]
+    return is_gridded or not (is_axis or is_table or text(variable, "cf_role"))
 
 
 def _match(wanted: str, names: Mapping[str, object]) -> str | None:

@@ -1,6 +1,7 @@
 """Reading NetCDF files that may be truncated, damaged or huge. Rank-local."""
 
 import math
+import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -67,7 +68,9 @@ def open_netcdf(path: Path) -> Iterator[Dataset]:
 
 def netcdf_dataset(path: Path, mode: str, **options: Any) -> Dataset:
     # The library takes some relative paths with a colon for addresses, and an absolute one always for a file.
-    return require("netCDF4", "A NetCDF file").Dataset(path.absolute(), mode, **options)
+    # Latin-1 hands it the name's own bytes, whether or not they are UTF-8.
+    name = os.fsencode(path.absolute()).decode("latin-1")
+    return require("netCDF4", "A NetCDF file").Dataset(name, mode, encoding="latin-1", **options)
 
 
 def attributes(holder: Dataset | Variable) -> dict[str, Any]:

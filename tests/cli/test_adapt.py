@@ -132,6 +132,25 @@ def test_an_interrupt_while_writing_leaves_the_old_file_and_no_traceback(tmp_pat
     assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"out.nc": "old"}
 
 
+def test_an_interrupt_that_a_finaliser_swallows_still_stops_the_run(run_command):
+    script = """
+import signal, time
+from firedrake_sphereot.cli import _quiet_interrupts
+class Finaliser:
+    def __del__(self):
+        signal.raise_signal(signal.SIGINT)
+with _quiet_interrupts():
+    try:
+        Finaliser()
+        time.sleep(100)
+        print("went on", flush=True)
+    finally:
+        print("cleaned up", flush=True)
+"""
+    result = run_command([sys.executable, "-c", script])
+    assert (result.returncode, result.stdout, result.stderr) == (130, "cleaned up\n", "sphereot: interrupted\n")
+
+
 @pytest.mark.parallel([1, 2])
 def test_the_demo(shared_tmp):
     demo = runpy.run_path(MESHES.parent / "demos" / "adapt_to_field.py")

@@ -1,9 +1,10 @@
+import firedrake as fd
 import numpy as np
 import pytest
 import xarray as xr
 
 from firedrake_sphereot.collective import Notice
-from firedrake_sphereot.densities.gridded import gridded_field
+from firedrake_sphereot.densities.gridded import gridded_field, merge_points
 from firedrake_sphereot.geometry import from_lat_lon, normalise, to_lat_lon
 
 POINTS = np.vstack([normalise(np.random.default_rng(0).normal(size=(3000, 3))), np.eye(3), -np.eye(3)])
@@ -95,6 +96,14 @@ def test_scattered_values_are_met_and_interpolated():
     nodes = normalise(np.random.default_rng(2).normal(size=(8000, 3)))
     np.testing.assert_allclose(gridded_field(scattered(nodes))(nodes), exact(nodes), atol=1e-10)
     assert error(scattered(nodes)) < min(0.01, error(scattered(nodes[:500])) / 6)
+
+
+def test_points_on_one_meridian_merge_after_a_kernel_has_run():
+    fd.assemble(fd.Constant(1) * fd.dx(fd.UnitIcosahedralSphereMesh(1)))
+    points = from_lat_lon(np.linspace(0, 0.1, 40), np.r_[np.zeros(37), np.ones(3)])
+    first, places = merge_points(np.vstack([points, points + 1e-7]))
+    np.testing.assert_array_equal(places, np.tile(np.arange(40), 2))
+    np.testing.assert_array_equal(first % 40, np.arange(40))
 
 
 def test_curvilinear_grid_with_repeated_poles_and_cocircular_points():

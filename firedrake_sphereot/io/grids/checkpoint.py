@@ -9,6 +9,7 @@ from firedrake.petsc import PETSc
 from mpi4py.MPI import Comm
 
 from ...collective import on_root, together
+from ...densities.function import base_mesh
 from ..netcdf import HDF5_SIGNATURE, damaged, first_bytes
 
 
@@ -41,8 +42,21 @@ def save(path: Path, mesh: fd.MeshGeometry) -> None:
                 for start in range(0, size, 2**24):
                     file.write(os.urandom(min(2**24, size - start)))  # Zeros would take no room, if compressed.
             path.unlink()
+    _update_plex(base_mesh(mesh))
     with fd.CheckpointFile(str(path), "w", comm=mesh.comm) as file:
         file.save_mesh(mesh)
+
+
+def _update_plex(mesh: fd.MeshGeometry) -> None:
+    """A checkpoint stores the DMPlex's own coordinates too, and MeshHierarchy refines those."""
+    plex, space = mesh.topology_dm, mesh.coordinates.function_space()
+    vertices = range(*plex.getDepthStratum(0))
+    ours, theirs = space.dm.getLocalSection(), plex.getCoordinateSection()
+    coordinates = plex.getCoordinatesLocal()
+    rows = [theirs.getOffset(vertex) // 3 for vertex in vertices]
+    nodes = [ours.getOffset(vertex) for vertex in vertices]
+    coordinates.array.reshape(-1, 3)[rows] = mesh.coordinates.dat.data_ro_with_halos[nodes]
+    plex.setCoordinatesLocal(coordinates)
 
 
 def _contents(path: Path) -> tuple[str, list[str]]:
@@ -53,6 +67,7 @@ def _contents(path: Path) -> tuple[str, list[str]]:
                  if "firedrake_extruded" in group}  # fmt: skip
         spaces = [space for group in meshes.values() for space in group.get("firedrake_function_spaces", {}).values()]
         functions = [name for space in spaces for name in space.get("firedrake_functions", {})]
+    functions = [name for name in functions if not name.startswith("firedrake_embedded")]  # Firedrake's own copies.
     names = [name for name in meshes if name not in bases]
     if fd.DEFAULT_MESH_NAME not in names and len(names) != 1:
         raise ValueError(f"{path} has the meshes {names}: save the one to adapt to a checkpoint of its own")

@@ -25,7 +25,7 @@ def kite_areas(points: Array, triangles: Indices) -> Array:
 
 
 def voronoi_areas(points: Array, triangles: Indices) -> Array:
-    return np.bincount(triangles.ravel(), kite_areas(points, triangles).ravel(), len(points))
+    return np.bincount(triangles.ravel(), kite_areas(points, triangles).ravel(), len(points)).astype(float)
 
 
 def delaunay_margins(points: Array, triangles: Indices) -> Array:

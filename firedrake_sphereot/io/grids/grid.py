@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -38,9 +38,9 @@ class Grid:
 
     def surface(self) -> tuple[Array, Indices]:
         """A closed mesh of triangles, or of quadrilaterals, whose vertices include every corner once."""
-        used, cells = np.unique(self.cells, return_inverse=True)
+        used, among_used = np.unique(self.cells, return_inverse=True)
         first, merged = merge_points(self.points[used])
-        points, cells = self.points[used[first]], merged[cells].reshape(self.cells.shape)
+        points, cells = self.points[used[first]], merged[among_used].reshape(self.cells.shape)
         cells = np.where((signed_areas(points[cells]) < 0)[:, None], cells[:, ::-1], cells)
         is_corner = _is_corner(cells)
         counts = is_corner.sum(axis=1)
@@ -102,7 +102,7 @@ def moved_cartesian(positions: Array, radius: float, move: Move) -> Array:
     return moved
 
 
-def stack_cells(blocks: list[Indices]) -> Indices:
+def stack_cells(blocks: Sequence[Indices]) -> Indices:
     """One table from blocks of cells with different numbers of corners."""
     width = max(block.shape[1] for block in blocks)
     return np.vstack([block[:, np.minimum(np.arange(width), block.shape[1] - 1)] for block in blocks])

@@ -3,10 +3,9 @@
 from pathlib import Path
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from ...collective import notify
-from ...geometry import Array, Indices, distance, dot, from_lat_lon, normalise, to_lat_lon, triple
+from ...geometry import Array, Indices, distance, dot, from_lat_lon, kd_tree, normalise, to_lat_lon, triple
 from ..netcdf import Dataset, named, open_netcdf, read_indices, read_points, read_rows
 from .dual import circumcentres, midpoints, voronoi_areas
 from .grid import Grid, Move, from_corners, polygon_areas
@@ -63,7 +62,7 @@ def _changes(dataset: Dataset, old: Array, new: Array, triangles: Indices) -> Re
     a, b, c = new[triangles.T]
     sides = np.array([triple(centres, a, b), triple(centres, b, c), triple(centres, c, a)])
     if "clat" in dataset.variables and (outside := np.count_nonzero(sides.min(axis=0) * sides.max(axis=0) < 0)):
-        notify(f"{outside:,} cells are now obtuse, so that their circumcentres, clat and clon, lie outside them")
+        notify(f"{outside:,} cells are obtuse, so that their circumcentres, clat and clon, lie outside them")
     if "vertex_of_cell" not in dataset.variables:  # Then the order of the vertices is ours, not the file's.
         return changes
 
@@ -76,7 +75,7 @@ def _changes(dataset: Dataset, old: Array, new: Array, triangles: Indices) -> Re
     for lat, lon in ("vlat_vertices", "vlon_vertices"), ("elat_vertices", "elon_vertices"):
         if lat in dataset.variables and lon in dataset.variables:
             corners = read_points(dataset.variables[lat], dataset.variables[lon])
-            nearest = KDTree(np.vstack([old, old_centres])).query(corners)[1]
+            nearest = kd_tree(np.vstack([old, old_centres])).query(corners)[1]
             changes.angles(lat, lon, np.vstack([new, centres])[nearest])
     if "edge_vertices" in dataset.variables and "adjacent_cell_of_edge" in dataset.variables:
         ends = read_indices(dataset.variables["edge_vertices"], len(old))

@@ -7,23 +7,41 @@ from typing import Any
 
 import numpy as np
 
-from ...densities.gridded import SAME_ANGLE, angle_unit
+from ...densities.gridded import angle_unit
 from ...geometry import Array, to_lat_lon
 from ..netcdf import Dataset, Variable, attributes, check_size, is_numeric, netcdf_dataset, read, read_rows, text
 
 NETCDF_SUFFIXES = (".nc", ".nc4")
 
+#: A node this near the seam or a pole, in radians, is on it.
+_NOISE = 1e-8
 #: Attributes that list variables.
 _REFERENCES = ("bounds", "coordinates", "ancillary_variables")
 
 
 @contextmanager
 def create_netcdf(path: Path, data_model: str) -> Iterator[Dataset]:
+    if data_model.startswith("NETCDF3"):
+        # The library crashes if it cannot finish such a file on disk, so it builds one in memory.
+        dataset = netcdf_dataset(path, "w", format=data_model, memory=1)
+        try:
+            yield dataset
+        finally:
+            content = dataset.close()
+        path.write_bytes(content)
+        return
     try:
         with netcdf_dataset(path, "w", format=data_model) as dataset:
             yield dataset
     except RuntimeError as error:
         raise OSError(f"{error}; is the disk full?") from error
+
+
+def file_angles(points: Array, west: float = -np.pi) -> tuple[Array, Array]:
+    """Latitudes, and longitudes from `west` on, such that the solver's last digits do not make a longitude jump."""
+    lat, lon = to_lat_lon(points)
+    lon = (lon - west) % (2 * np.pi)
+    return lat, np.where(np.cos(lat) < _NOISE, 0, west + np.where(2 * np.pi - lon < _NOISE, 0, lon))
 
 
 class Rewrite:
@@ -53,9 +71,7 @@ class Rewrite:
         if self.has(lat_name, points.shape[:-1]) and self.has(lon_name, points.shape[:-1]):
             old_lat, old_lon = (self.dataset.variables[name] for name in (lat_name, lon_name))
             unit = angle_unit(read_rows(old_lat), text(old_lat, "units"), f"the variable {lat_name}")
-            lat, lon = to_lat_lon(points)
-            if read_rows(old_lon).max() / unit > np.pi + 0.5:
-                lon = np.where(lon < -(SAME_ANGLE**2), lon + 2 * np.pi, np.abs(lon))
+            lat, lon = file_angles(points, west=0 if read_rows(old_lon).max() / unit > np.pi + 0.5 else -np.pi)
             self.replace(lat_name, lat * unit)
             self.replace(lon_name, lon * unit)
 

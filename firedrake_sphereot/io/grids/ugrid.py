@@ -5,10 +5,10 @@ from pathlib import Path
 import numpy as np
 
 from ...densities.gridded import find_axis
-from ...geometry import Array, Indices, to_lat_lon
+from ...geometry import Array, Indices, norm
 from ..netcdf import Dataset, Variable, attributes, named, open_netcdf, read_indices, read_points, read_rows, text
 from .grid import Grid, Move, from_cartesian, polygon_areas, polygon_centres
-from .rewrite import NETCDF_SUFFIXES, Rewrite, create_netcdf
+from .rewrite import NETCDF_SUFFIXES, Rewrite, create_netcdf, file_angles
 
 SUFFIXES = (*NETCDF_SUFFIXES, ".ug")
 
@@ -40,7 +40,7 @@ def write_new(path: Path, grid: Grid, move: Move) -> None:
         for place, where in (("node", points), ("face", polygon_centres(points, cells))):
             dataset.createDimension(f"n_{place}", len(where))
             mesh.setncatts({f"{place}_dimension": f"n_{place}", f"{place}_coordinates": f"{place}_lon {place}_lat"})
-            for name, way, angles in zip(("latitude", "longitude"), ("north", "east"), to_lat_lon(where), strict=True):
+            for name, way, angles in zip(("latitude", "longitude"), ("north", "east"), file_angles(where), strict=True):
                 variable = dataset.createVariable(f"{place}_{name[:3]}", "f8", f"n_{place}")
                 variable.setncatts({"standard_name": name, "units": f"degrees_{way}"})
                 variable[:] = np.degrees(angles)
@@ -104,7 +104,7 @@ def _is_topology(variable: Variable) -> bool:
 
 def _move_mesh(changes: Rewrite, mesh: Variable, move: Move) -> None:
     dataset = changes.dataset
-    old, radius = _nodes(dataset, mesh)
+    old = _nodes(dataset, mesh)[0]
     new = move(old)
     for place in ("node", "edge", "face"):
         angles, cartesian = _coordinates(dataset, mesh, place)
@@ -122,8 +122,12 @@ def _move_mesh(changes: Rewrite, mesh: Variable, move: Move) -> None:
             points = move(read_points(*angles))
         else:
             continue
-        for variable, values in zip(cartesian, radius * points.T, strict=False):
-            changes.replace(variable.name, values)
+        # uxarray stores x, y and z beside the latitude and longitude, and does not list them.
+        names = [v.name for v in cartesian] or [f"{place}_{letter}" for letter in "xyz"]
+        if all(changes.has(name, (len(points),)) for name in names) and {v.name for v in angles}.isdisjoint(names):
+            radii = norm(np.column_stack([read_rows(dataset.variables[name]) for name in names]))
+            for name, values in zip(names, radii * points.T, strict=True):
+                changes.replace(name, values)
         if angles:
             changes.angles(angles[0].name, angles[1].name, points)
             lat, lon = (text(variable, "bounds") for variable in angles)
