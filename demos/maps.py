@@ -5,6 +5,8 @@ import numpy as np
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 
+from firedrake_sphereot.collective import on_root
+
 
 def snapshot(field):
     """Every triangle's corners (cells, 3, 3), and the value of a scalar Function at its centre, on rank 0."""
@@ -16,12 +18,15 @@ def snapshot(field):
     return parts and [np.concatenate(arrays) for arrays in zip(*parts, strict=True)]
 
 
-def draw(panels, path, label, rows, centre=0, colours="YlGnBu"):
-    """Write `panels`, a dictionary from titles to snapshots, on one colour scale and about longitude `centre`."""
-    if not all(panels.values()):
-        return
+def draw(panels, path, **style):
+    """Write `panels`, a dictionary from titles to snapshots. All ranks wait for the picture, or raise its error."""
+    on_root(fd.COMM_WORLD, lambda: _draw(panels, path, **style))
+
+
+def _draw(panels, path, label, rows, centre=0, colours="YlGnBu"):
+    """All panels share one colour scale, and have longitude `centre` in the middle."""
     columns = len(panels) // rows
-    figure = Figure(figsize=(12, 5.6 * rows / columns + 0.3 * rows), layout="constrained")
+    figure = Figure(figsize=(12, 4.9 * rows / columns + 0.4 * rows), layout="constrained")
     everything = np.concatenate([values for _, values in panels.values()])
     for k, (title, (corners, values)) in enumerate(panels.items()):
         x, y, z = corners.transpose(2, 0, 1)
