@@ -11,10 +11,15 @@ from scipy.sparse import csr_array
 
 from .geometry import Array, Indices
 from .schemes.equation import Evaluation, Operator
+from .stencils.ball import lipschitz_bound
 from .stencils.patch import Patch
 
 #: The root-mean-square residual of a solution, and of a mere stage on the way to one.
 TOLERANCE, ROUGH_TOLERANCE = 1e-8, 1e-3
+#: Krylov iterations a Newton step beyond which the preconditioner is built afresh.
+_STALE = 12
+#: Newton's method has stalled if this many steps do not take a tenth off the residual.
+_PATIENCE = 8
 
 _REASONS = {value: name for name, value in vars(PETSc.SNES.ConvergedReason).items() if name.startswith("DIVERGED")}
 
@@ -34,7 +39,7 @@ def _default_parameters(vertices: int, given: Mapping[str, Any]) -> dict[str, An
         "pc_type": "gamg",
     }
     if given.get("ksp_type", "gmres") == "gmres":
-        parameters |= {"ksp_pc_side": "right", "ksp_gmres_restart": 60, "ksp_max_it": 300, "ksp_atol": atol / 3}
+        parameters |= {"ksp_pc_side": "right", "ksp_gmres_restart": 80, "ksp_max_it": 80, "ksp_atol": atol / 3}
     if "ksp_rtol" not in given:
         parameters |= {"snes_ksp_ew": True, "snes_ksp_ew_rtol0": 0.03, "snes_ksp_ew_rtolmax": 0.03}
     return parameters
@@ -63,8 +68,11 @@ class Newton:
         self.iterations = self.linear_iterations = 0
         self.residual, self.imbalance, self.failure = np.inf, 0.0, ""
         self._operator: Operator
+        self._stride: float
         self._last: tuple[Array, Evaluation] | None = None
         self._error: BaseException | None = None
+        self._norms: list[float] = []
+        self._stalled = False
 
         self._x = PETSc.Vec().createMPI((patch.size, None), comm=patch.comm)
         self._matrix = _Matrix(patch)
@@ -73,17 +81,22 @@ class Newton:
         me = weakref.proxy(self)
         self.snes.setFunction(lambda _, x, f: me._guarded(me._residual, x, f), self._x.duplicate())
         self.snes.setJacobian(lambda _, x, J, P: me._guarded(me._jacobian, x), self._matrix.mat)
-        self.snes.setUpdate(lambda _, step: me._centre())
+        self.snes.setUpdate(lambda _, step: me._between_steps(step))
+        self.snes.setLineSearchPreCheck(lambda x, step: me._restrain(x, step))
         given = petsctools.flatten_parameters(dict(parameters or {}))
         petsctools.attach_options(self.snes, given, prefix, default_prefix="sphereot")
         for key, value in _default_parameters(patch.global_size, petsctools.get_options(self.snes).parameters).items():
             petsctools.set_default_parameter(self.snes, key, value)
         petsctools.set_from_options(self.snes)
 
-    def solve(self, operator: Operator, start: Array, rough: bool = False) -> Array | None:
-        """The mean-zero solution, or None if Newton's method fails from this start."""
+    def solve(self, operator: Operator, start: Array, stride: float, rough: bool = False) -> Array | None:
+        """The mean-zero solution, or None if Newton's method fails from this start.
+
+        No step changes the gradient by more than `stride`, or than its present size if that is larger.
+        """
         snes = self.snes
         self._operator, self._last, self._error, self.imbalance = operator, None, None, np.nan
+        self._stride, self._stalled = stride, False
         self._x.array[:] = start - self._patch.mean(start)
         atol = snes.atol
         if rough:
@@ -99,8 +112,12 @@ class Newton:
             if error is not None:
                 raise error
         self.residual = snes.getFunctionNorm() / np.sqrt(self._patch.global_size)
-        if snes.getConvergedReason() <= 0:
-            self.failure = f"{_REASONS[snes.getConvergedReason()]}, with residual {self.residual:.1e}"
+        reason = snes.getConvergedReason()
+        # GAMG keeps its coarse spaces from one Jacobian to the next, until they stop suiting it.
+        if reason <= 0 or snes.getLinearSolveIterations() > _STALE * snes.getIterationNumber():
+            self._matrix.forget()
+        if reason <= 0:
+            self.failure = f"{'no progress' if self._stalled else _REASONS[reason]}, with residual {self.residual:.1e}"
             return None
         self._centre()
         return self._x.array_r.copy()
@@ -110,8 +127,8 @@ class Newton:
         return self.snes.getFunction()[0].array_r - self.tau * self._x.array_r - self.imbalance
 
     def _guarded(self, callback: Callable[..., None], x: PETSc.Vec, *output: PETSc.Vec) -> None:
-        """Keep an exception out of PETSc's call stack: make the SNES stop, and raise it afterwards."""
-        if self._error is None:
+        """Keep exceptions out of PETSc's call stack. After one, or a stall, an infinite residual stops the SNES."""
+        if self._error is None and not self._stalled:
             try:
                 return callback(x, *output)
             except Exception as error:
@@ -140,6 +157,21 @@ class Newton:
     def _jacobian(self, x: PETSc.Vec) -> None:
         self._matrix.fill(self._evaluate(x).jacobian(), self.tau)
 
+    def _restrain(self, x: PETSc.Vec, step: PETSc.Vec) -> bool:
+        """Shorten a step that would move points far: the linearisation says little about where they would land."""
+        patch = self._patch
+        slope = patch.comm.allreduce(lipschitz_bound(patch, patch.with_ghosts(step.array_r)), op=max)
+        if slope <= self._stride:
+            return False
+        allowed = max(self._stride, patch.comm.allreduce(lipschitz_bound(patch, patch.with_ghosts(x.array_r)), op=max))
+        step.scale(min(1, allowed / slope))
+        return True
+
+    def _between_steps(self, step: int) -> None:
+        self._centre()
+        self._norms[step:] = [self.snes.getFunctionNorm()]
+        self._stalled = step >= _PATIENCE and self._norms[-1] > 0.9 * self._norms[-1 - _PATIENCE]
+
     def _centre(self) -> None:
         mean = self._patch.mean(self._x.array_r)
         self._x.array[:] -= mean
@@ -154,6 +186,10 @@ class _Matrix:
     def __init__(self, patch: Patch) -> None:
         self._patch = patch
         self.mat = PETSc.Mat().createAIJ(((patch.size, None),) * 2, nnz=1, comm=patch.comm)
+        self.forget()
+
+    def forget(self) -> None:
+        """Take the next sparsity as new, which makes any preconditioner start afresh."""
         self._pattern: tuple[Indices, Indices] = np.empty(0, int), np.empty(0, int)
 
     def fill(self, differences: csr_array, shift: float) -> None:

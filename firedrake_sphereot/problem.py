@@ -51,6 +51,6 @@ class OptimalTransportProblem:
         self.source = source
         self.target = target
         self.cost = as_cost(cost)
-        self.floor = floor
+        self.floor: float = float(floor)
         self.underestimate = underestimate
         self._target_name = "target"

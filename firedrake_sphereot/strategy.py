@@ -18,6 +18,8 @@ Scheme = Callable[[Data], Operator]
 _SHORTEST_STEP, _MOST_STAGES = 1 / 256, 60
 #: R grows no further than this, or than the second figure if Newton's method has not even converged.
 _LARGEST_BOUND, _LARGEST_DOUBTFUL_BOUND = 1e3, 30.0
+#: The most that a Newton step may add to a small gradient, in units of A(0): about half a radian of motion.
+_STRIDE = 0.5
 
 
 class Strategy:
@@ -119,7 +121,7 @@ class Strategy:
         """Newton's method with the gradient bound. Where the cost sets no R, it is raised until it does not act."""
         while True:
             operator = Bounded(self._patch, scheme(self.data._replace(t=t)), self.data.bound)
-            u = self._newton.solve(operator, start, rough=t < 1)
+            u = self._newton.solve(operator, start, _STRIDE * self.data.cost._scale, rough=t < 1)
             largest = _LARGEST_DOUBTFUL_BOUND if u is None else _LARGEST_BOUND
             if not operator.active or np.isfinite(self.data.cost._reach) or self.data.bound >= largest:
                 if u is not None:
