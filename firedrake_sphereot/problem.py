@@ -1,6 +1,5 @@
 """The statement of a transport problem."""
 
-import numbers
 from typing import Any
 
 import firedrake as fd
@@ -45,12 +44,12 @@ class OptimalTransportProblem:
             raise ValueError(f'u must be in FunctionSpace(mesh, "CG", 1) on a sphere\'s surface, not in {element}')
         check_kind(source, "source")
         check_kind(target, "target")
-        if not (isinstance(floor, numbers.Real) and 0 <= floor < 1):
+        if not 0 <= floor < 1:
             raise ValueError(f"floor is a share of the target's mass, at least 0 and below 1, not {floor!r}")
         self.u = u
         self.source = source
         self.target = target
         self.cost = as_cost(cost)
-        self.floor: float = float(floor)
+        self.floor = floor
         self.underestimate = underestimate
         self._target_name = "target"

@@ -27,7 +27,7 @@ class Monotone:
         source = data.source.lowest(wide.step + 2 * patch.h) if data.underestimate else data.source.values
         self._source = data.source.tempered(source, data.t) * np.exp(data.target.log_mean(data.t))
         # A and J blow up at the cost's reach, so p stops short of it by a margin that vanishes with h.
-        self._limit = min(data.cost._reach * (1 - patch.search_radius / np.pi), data.bound, data.cost._largest)
+        self._limit = min(data.cost._reach * (1 - patch.search_radius / np.pi), data.cost._largest)
         self._bounds = bounds = CostBounds(data.cost, self._limit, decay_rate(patch.search_radius))
         self._table = table = data.target.table
         (*most, j_most, stretch_most), (*decay, j_decay, stretch_decay) = bounds.steepest, bounds.decay

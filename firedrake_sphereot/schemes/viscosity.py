@@ -66,5 +66,5 @@ class CostBounds:
     def __call__(self, q: Array) -> Array:
         d = np.sqrt(q)
         k = np.minimum(np.arctan(d) / np.arctan(self._d[1]), len(self._d) - 2).astype(int)
-        share = np.minimum((d - self._d[k]) / (self._d[k + 1] - self._d[k]), 1)
+        share = (d - self._d[k]) / (self._d[k + 1] - self._d[k])
         return np.exp([(1 - share) * logs[k] + share * logs[k + 1] for logs in self._logs])
