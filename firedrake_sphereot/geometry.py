@@ -10,6 +10,7 @@ if TYPE_CHECKING:
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.integer]
+Mask = NDArray[np.bool_]
 
 #: A direction that meets no symmetry of the usual meshes. It breaks ties the same way on every rank.
 GENERIC = np.array([0.36, 0.48, 0.8]) + np.array([1e-3, 0, 0]) * np.pi

@@ -202,8 +202,9 @@ class MeshMover:
         if after > _POOR:
             notify(f"the mesh follows its monitor poorly: equidistribution is {after:.2f}. {_CURE}")
         before = self._variation(data.target.at_cell_centres())
-        quality = {"equidistribution": after, "initial_equidistribution": before, "tangled_cells": count}
-        return coordinates, MoveReport(**asdict(report) | quality)
+        return coordinates, MoveReport(
+            **asdict(report), equidistribution=after, initial_equidistribution=before, tangled_cells=count
+        )
 
     def _variation(self, values: Array) -> float:
         """std / mean over all ranks' cells."""

@@ -9,7 +9,8 @@ import petsctools
 from firedrake.petsc import PETSc
 from scipy.sparse import csr_array
 
-from .geometry import Array, Indices
+from .geometry import Array
+from .matrix import JacobianMatrix
 from .schemes.equation import Evaluation, Operator
 from .stencils.ball import lipschitz_bound
 from .stencils.patch import Patch
@@ -75,8 +76,8 @@ class Newton:
         self._stalled = False
 
         self._x = PETSc.Vec().createMPI((patch.size, None), comm=patch.comm)
-        self._matrix = _Matrix(patch)
         self.snes = PETSc.SNES().create(patch.comm)
+        self._matrix = JacobianMatrix(patch, self.snes.ksp.pc)
         # The SNES must not keep its owner alive.
         me = weakref.proxy(self)
         self.snes.setFunction(lambda _, x, f: me._guarded(me._residual, x, f), self._x.duplicate())
@@ -178,26 +179,3 @@ class Newton:
         self.imbalance += self.tau * mean
         if self._last is not None:
             self._last[0][:] -= mean
-
-
-class _Matrix:
-    """A PETSc matrix that keeps its sparsity for as long as the Jacobian does."""
-
-    def __init__(self, patch: Patch) -> None:
-        self._patch = patch
-        self.mat = PETSc.Mat().createAIJ(((patch.size, None),) * 2, nnz=1, comm=patch.comm)
-        self.forget()
-
-    def forget(self) -> None:
-        """Take the next sparsity as new, which makes any preconditioner start afresh."""
-        self._pattern: tuple[Indices, Indices] = np.empty(0, int), np.empty(0, int)
-
-    def fill(self, differences: csr_array, shift: float) -> None:
-        """Set the matrix from derivatives with respect to u(y) − u(x), and add `shift` to its diagonal."""
-        patch, pattern = self._patch, (differences.indptr, differences.indices)
-        if not patch.comm.allreduce(all(map(np.array_equal, pattern, self._pattern)), op=min):
-            own = patch.indices[: patch.size]
-            rows = np.concatenate([own, np.repeat(own, np.diff(differences.indptr))])
-            self.mat.setPreallocationCOO(rows, np.concatenate([own, patch.indices[differences.indices]]))
-            self._pattern = pattern
-        self.mat.setValuesCOO(np.concatenate([shift - differences @ np.ones(len(patch.points)), differences.data]))

@@ -6,8 +6,8 @@ import firedrake as fd
 import numpy as np
 from firedrake.interpolation import Interpolator
 
-from .densities.function import base_mesh
-from .geometry import Array, norm, normalise
+from .densities.function import base_mesh, broken_lattice
+from .geometry import Array, Mask, norm, normalise
 
 
 class Nodes:
@@ -34,8 +34,8 @@ class Nodes:
         self._offsets = normalise(start) - self._spread(vertices)
         if mesh.extruded and not mesh.comm.allreduce(self._has_columns(), op=min):
             raise ValueError(
-                'the extruded mesh\'s columns do not stand on its base sphere: use extrusion_type="radial", and extrude '
-                "after any change to the base mesh"
+                'the extruded mesh\'s columns do not stand on its base sphere: use extrusion_type="radial", and '
+                "extrude after any change to the base mesh"
             )
 
     def follow(self, vertices: Array) -> fd.Function:
@@ -85,12 +85,12 @@ class Folds:
 
     def __init__(self, reference: fd.MeshGeometry, radius: float) -> None:
         self._moved = fd.Function(reference.coordinates.function_space())
-        self._space = fd.FunctionSpace(reference, "DG", self._moved.ufl_element().degree() + 1, variant="equispaced")
+        self._space = broken_lattice(reference, self._moved.ufl_element().degree() + 1)
         # The outer product carries the old normal to the new one, which completes the surface gradient.
         normals = fd.outer(self._moved, fd.SpatialCoordinate(reference)) / fd.Constant(radius**2)
         self._jacobian = fd.get_interpolator(fd.interpolate(fd.det(fd.grad(self._moved) + normals), self._space))
 
-    def __call__(self, coordinates: fd.Function) -> Array:
+    def __call__(self, coordinates: fd.Function) -> Mask:
         """For each own cell, whether it folds."""
         self._moved.dat.data_wo[:] = coordinates.dat.data_ro
         nodes = self._space.cell_node_list[: self._space.mesh().cell_set.size]

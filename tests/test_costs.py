@@ -45,7 +45,9 @@ def test_a_rebuilt_cost_equals_the_built_in_one(name):
     lengths = np.concatenate([[0], np.geomspace(1e-9, 3, 299)])[:, None]
     p = lengths * unit(np.cross(x, random_points(300, seed=1)))
     assert np.allclose(rebuilt.map(x, p), built_in.map(x, p), rtol=0, atol=1e-8)
-    assert np.allclose(rebuilt.hessian(lengths * [0.6, 0.8]), built_in.hessian(lengths * [0.6, 0.8]), rtol=1e-7, atol=1e-8)
+    assert np.allclose(
+        rebuilt.hessian(lengths * [0.6, 0.8]), built_in.hessian(lengths * [0.6, 0.8]), rtol=1e-7, atol=1e-8
+    )
     assert np.allclose(rebuilt.jacobian(p), built_in.jacobian(p), rtol=1e-7)
     assert rebuilt._reach == pytest.approx(built_in._reach, abs=2e-3)
 

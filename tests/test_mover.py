@@ -1,6 +1,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
+import sweep
 from exact import AXIS, CASES, cross, polar_angle, unit, vertices, x_profile
 
 from firedrake_sphereot import MeshMover
@@ -103,7 +104,9 @@ def test_firedrake_sees_the_moved_mesh(shared_tmp):
     MeshMover(mesh, X4).move()
 
     sizes = fd.project(fd.CellSize(mesh), fd.FunctionSpace(mesh, "CG", 1))
-    assert largest(mesh, mesh.cell_sizes.dat.data_ro - sizes.dat.data_ro) < 1e-6 < largest(mesh, stale - sizes.dat.data_ro)
+    assert (
+        largest(mesh, mesh.cell_sizes.dat.data_ro - sizes.dat.data_ro) < 1e-6 < largest(mesh, stale - sizes.dat.data_ro)
+    )
     area = fd.assemble(1 * fd.dx(mesh))
     assert fd.assemble(fd.dot(fd.CellNormal(mesh), x) * fd.dx) == pytest.approx(area, rel=0.01)
     assert np.allclose(fd.PointEvaluator(mesh, [AXIS]).evaluate(mesh.coordinates), AXIS, atol=2e-3)
@@ -133,6 +136,7 @@ def test_a_failed_move_leaves_the_mesh_and_the_mover_as_they_were():
 @pytest.mark.parallel([1, 2])
 def test_a_turning_monitor_takes_few_steps_and_does_not_drift():
     mesh = fd.IcosahedralSphereMesh(1, 3)
+    direct = MeshMover(mesh, turned_x4(100)).new_coordinates()
     mover = MeshMover(mesh, turned_x4(0))
     mover.move()
     steps = []
@@ -140,7 +144,6 @@ def test_a_turning_monitor_takes_few_steps_and_does_not_drift():
         mover.monitor = turned_x4(degrees)
         steps.append(mover.move().iterations)
     assert np.mean(steps) <= 3
-    direct = MeshMover(fd.IcosahedralSphereMesh(1, 3), turned_x4(100)).new_coordinates()
     assert largest(mesh, mesh.coordinates.dat.data_ro - direct.dat.data_ro) < 1e-7
 
 
@@ -196,3 +199,9 @@ def test_a_checkpoint_without_a_mover_or_from_a_later_release_is_refused(tmp_pat
         file.set_attr("/sphereot", "format", 99)
         with pytest.raises(ValueError, match="format 99: upgrade"):
             MeshMover.load(file, mesh, 1)
+
+
+@pytest.mark.parallel([1, 2])
+def test_random_monitors_give_an_untangled_mesh_or_a_clear_error():
+    outcomes = [sweep.trial(seed) for seed in range(18)]
+    assert {outcome for resolvable, outcome in outcomes if resolvable} == {"moved"}

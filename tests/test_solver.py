@@ -20,10 +20,19 @@ MESHES = {
 
 
 @pytest.mark.parallel([2, 3])
-@pytest.mark.parametrize("scheme", ["filtered", "compact", "monotone"])
-@pytest.mark.parametrize(("grid", "case"), [("icosahedral", "X4"), ("cubed", "log"), ("random", "jump")])
-def test_any_number_of_ranks_gives_the_serial_answer(grid, case, scheme):
-    options = {"underestimate": grid == "random" and scheme == "monotone"}
+@pytest.mark.parametrize(
+    ("grid", "case", "scheme", "options"),
+    [
+        *[
+            (grid, case, scheme, {})
+            for grid, case in [("icosahedral", "X4"), ("cubed", "log"), ("random", "smooth")]
+            for scheme in ("filtered", "compact", "monotone")
+        ],
+        ("cubed", "jump", "monotone", {"underestimate": True}),
+        ("icosahedral", "jump", "filtered", {"underestimate": True}),
+    ],
+)
+def test_any_number_of_ranks_gives_the_serial_answer(grid, case, scheme, options):
     mesh = MESHES[grid](fd.COMM_WORLD)
     (u, solver), (_, serial) = (CASES[case].solver(m, scheme, **options) for m in (mesh, MESHES[grid](fd.COMM_SELF)))
     assert solver.solve().cost == pytest.approx(serial.solve().cost, abs=1e-7)
@@ -93,7 +102,9 @@ def test_prefixed_options_override_solver_parameters():
     options = PETSc.Options()
     options["mine_snes_max_it"] = 17
     problem = OptimalTransportProblem(fd.Function(fd.FunctionSpace(fd.IcosahedralSphereMesh(1, 1), "CG", 1)), 1, 1)
-    solver = OptimalTransportSolver(problem, solver_parameters={"snes_max_it": 3, "snes_rtol": 0.5}, options_prefix="mine")
+    solver = OptimalTransportSolver(
+        problem, solver_parameters={"snes_max_it": 3, "snes_rtol": 0.5}, options_prefix="mine"
+    )
     assert (solver.snes.max_it, solver.snes.rtol) == (17, 0.5)
     assert solver.solve().cost == pytest.approx(0, abs=1e-20)
     del options["mine_snes_max_it"]
@@ -135,7 +146,7 @@ def test_a_failure_says_what_to_try_and_changes_nothing(scheme):
 
 def test_the_log_cost_s_gradient_bound_grows_with_the_data():
     # The light is turned through less than 28° somewhere, which needs a gradient above the first bound, 2.
-    case = Case(*[lambda t: 0.002 + np.exp(40 * (np.cos(t) - 1))] * 2, "log")
+    case = Case(*[lambda t: 0.002 + np.exp(70 * (np.cos(t) - 1))] * 2, "log")
     mesh = fd.IcosahedralSphereMesh(1, 5)
     u, solver = case.solver(mesh)
     steepest = np.abs(np.diff(case._profiles[0])).max() * 200_000 / np.pi
@@ -233,13 +244,16 @@ def test_a_callable_that_fails_on_one_rank_fails_on_all_and_harms_nothing(fault,
 @pytest.mark.parametrize("scheme", ["filtered", "monotone"])
 @pytest.mark.parametrize("sizes", [[320, 0, 0], [0, 319, 1]])
 def test_a_rank_may_own_no_vertex(sizes, scheme):
-    partition = (sizes, np.arange(320)) if fd.COMM_WORLD.rank == 0 else ([0, 0, 0], [])
+    partition = (sizes, list(range(320))) if fd.COMM_WORLD.rank == 0 else (None, None)
     fine = fd.IcosahedralSphereMesh(1, 2, comm=fd.COMM_SELF)
     cells = fine.coordinates.cell_node_map().values
     plex = fd.mesh.plex_from_cell_list(2, cells, fine.coordinates.dat.data_ro, fd.COMM_WORLD)
     mesh = fd.Mesh(plex, dim=3, distribution_parameters={"partition": partition})
     assert 0 in mesh.comm.allgather(len(vertices(mesh)))
-    for make in (lambda m, x: fd.exp(x[2]), lambda m, x: fd.Function(fd.FunctionSpace(m, "DG", 0)).interpolate(2 + x[0])):
+    for make in (
+        lambda m, x: fd.exp(x[2]),
+        lambda m, x: fd.Function(fd.FunctionSpace(m, "DG", 0)).interpolate(2 + x[0]),
+    ):
         spread, serial = (MeshMover(m, make(m, fd.SpatialCoordinate(m)), scheme).move() for m in (mesh, fine))
         assert spread.equidistribution == pytest.approx(serial.equidistribution, abs=1e-6)
 

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..geometry import Array, normalise, place
+from ..geometry import Array, Mask, normalise, place
 from ..stencils.ball import minima
 from ..stencils.patch import Patch
 from . import Density, Uniform
@@ -89,7 +89,7 @@ class Target:
             _refuse_invalid(self._patch, values, points, self._name, 1.0)
             cure = "pass floor=0.01 to OptimalTransportProblem, which spreads that share of its mass evenly"
             raise ValueError(
-                f"the {self._name} touches zero at {_first(self._patch, ~good, points)}, and transport needs it positive "
+                f"the {self._name} touches zero at {_first(self._patch, ~good, points)}, and must be positive "
                 f"everywhere: give it a floor ({cure if self._name == 'target' else 'add a positive constant to it'})"
             )
         return np.log(lifted)
@@ -116,7 +116,7 @@ def _refuse_invalid(patch: Patch, values: Array, points: Array, name: str, scale
             raise ValueError(f"the {name} is {fault} at {where}: {cure}")
 
 
-def _first(patch: Patch, bad: Array, points: Array) -> str:
+def _first(patch: Patch, bad: Mask, points: Array) -> str:
     """The northernmost bad point on any rank, in words; empty if there is none."""
     local = [max(map(tuple, points[bad][points[bad, 2] == points[bad, 2].max(), ::-1]))] if bad.any() else []
     found = patch.comm.allreduce(local)

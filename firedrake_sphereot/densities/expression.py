@@ -10,6 +10,7 @@ from ufl.algorithms import extract_coefficients
 from ufl.algorithms.analysis import extract_type
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
+from ufl.domain import extract_unique_domain
 
 from ..collective import together
 from ..geometry import Array
@@ -37,12 +38,13 @@ class Formula:
 
     def __init__(self, expression: ufl.classes.Expr, comm: Comm) -> None:
         positions = extract_type(expression, ufl.SpatialCoordinate)
-        meshes = sorted((x.ufl_domain() for x in positions), key=lambda mesh: mesh.ufl_id())
-        radii = {mesh: radius_of(base_mesh(mesh)) for mesh in meshes}
+        # Finding a radius is collective, so the order must not depend on the rank.
+        meshes = sorted(map(extract_unique_domain, positions), key=lambda mesh: mesh.ufl_id())
+        radii = {ufl.SpatialCoordinate(mesh): radius_of(base_mesh(mesh)) for mesh in meshes}
         reals = {f: fd.Constant(f.dat.data_ro.reshape(f.ufl_shape)) for f in extract_coefficients(expression)}
         with together(comm):
             self._points, self._values = _workspace()
-            substitutes = {x: fd.Constant(radii[x.ufl_domain()]) * self._points for x in positions}
+            substitutes = {x: fd.Constant(radius) * self._points for x, radius in radii.items()}
             formula = ufl.replace(apply_derivatives(apply_algebra_lowering(expression)), substitutes | reals)
             # The public `assemble` would analyse the expression again for each batch, at ten times the kernel's cost.
             interpolator = fd.get_interpolator(fd.interpolate(formula, self._values.function_space()))

@@ -25,6 +25,11 @@ def radius_of(mesh: fd.MeshGeometry) -> float:
     return float(mesh.comm.allreduce(norm(mesh.coordinates.dat.data_ro).max(initial=0), op=max))
 
 
+def broken_lattice(mesh: fd.MeshGeometry, divisions: int) -> fd.functionspaceimpl.WithGeometry:
+    """The discontinuous space whose nodes are evenly spaced in each cell, corners included."""
+    return fd.FunctionSpace(mesh, "DG" if mesh.ufl_cell().is_simplex else "DQ", divisions, variant="equispaced")
+
+
 def tabulate(expression: ufl.classes.Expr, comm: MPI.Comm, name: str, continuous: bool) -> Surface:
     """The expression where its mesh now is, sampled on a lattice in each cell. A shell's columns are averaged."""
     meshes = extract_domains(expression)
@@ -60,7 +65,7 @@ def tabulate(expression: ufl.classes.Expr, comm: MPI.Comm, name: str, continuous
 def _lattice_values(expression: ufl.classes.Expr, mesh: fd.MeshGeometry, divisions: int) -> Array:
     """Values (own cells, lattice points), each taken from inside its cell."""
     base = base_mesh(mesh)
-    flat = space = fd.FunctionSpace(base, "DG", divisions, variant="equispaced")
+    flat = space = broken_lattice(base, divisions)
     if mesh.extruded:
         vertical = fd.FiniteElement("DG", ufl.interval, 0)
         space = fd.FunctionSpace(mesh, fd.TensorProductElement(flat.ufl_element(), vertical))
@@ -83,7 +88,9 @@ def _lattice_cells(divisions: int, corners: int) -> Indices:
     """The small cells between the sorted lattice points of a triangle or a square."""
     square = [(i, j) for i in range(divisions + 1) for j in range(divisions + 1)]
     number = {ij: n for n, ij in enumerate(ij for ij in square if corners == 4 or sum(ij) <= divisions)}
-    shapes = [[(0, 0), (1, 0), (1, 1), (0, 1)]] if corners == 4 else [[(0, 0), (1, 0), (0, 1)], [(1, 0), (1, 1), (0, 1)]]
+    shapes = (
+        [[(0, 0), (1, 0), (1, 1), (0, 1)]] if corners == 4 else [[(0, 0), (1, 0), (0, 1)], [(1, 0), (1, 1), (0, 1)]]
+    )
     cells = [[number.get((i + a, j + b), -1) for a, b in shape] for i, j in number for shape in shapes]
     return np.array([cell for cell in cells if -1 not in cell])
 

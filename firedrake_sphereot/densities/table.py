@@ -8,7 +8,6 @@ from ..geometry import Array, from_lat_lon, to_lat_lon
 from . import Density
 
 
-
 def decay_rate(search_radius: float) -> float:
     """How fast a local bound may fall off with distance. Rate × h → 0, as consistency needs."""
     return 0.8 / search_radius

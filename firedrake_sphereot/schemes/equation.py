@@ -9,7 +9,7 @@ from scipy.sparse import csr_array, diags_array
 
 from ..costs import Coefficients, Cost
 from ..densities.balanced import Source, Target
-from ..geometry import Array
+from ..geometry import Array, Mask
 from ..stencils.patch import Patch
 
 #: Densities and tables are known only by their values, so their slopes in p are differences over this step.
@@ -53,7 +53,7 @@ def monge_ampere_derivatives(rhs: Array, spread: Array, shear: Array | float = 0
     return rhs * inverse / 2, spread * inverse, shear * inverse
 
 
-def choose_rows(chosen: Array, first: csr_array, second: csr_array) -> csr_array:
+def choose_rows(chosen: Mask, first: csr_array, second: csr_array) -> csr_array:
     """The chosen rows of the first Jacobian, and the other rows of the second."""
     return diags_array(chosen * 1.0) @ first + diags_array(~chosen * 1.0) @ second
 
@@ -78,7 +78,9 @@ class Gradient:
 
     def slopes(self, lookup: Callable[["Gradient"], Array], here: Array) -> list[Array]:
         """∂/∂p₁ and ∂/∂p₂ of `lookup`, whose value is `here`."""
-        nudged = (Gradient(self._patch, self._cost, self.p + _NUDGE * e[:, None], self._limit + 1e-6) for e in np.eye(2))
+        nudged = (
+            Gradient(self._patch, self._cost, self.p + _NUDGE * e[:, None], self._limit + 1e-6) for e in np.eye(2)
+        )
         return [(lookup(gradient) - here) / _NUDGE for gradient in nudged]
 
     def derivative(self, by_log_rhs: Array, by_spread: Array, by_shear: Array, rest: Array) -> Array:

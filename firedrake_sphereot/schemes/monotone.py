@@ -59,13 +59,16 @@ class Monotone:
             by_viscosities = -np.stack([np.ones_like(rhs), by_spread, by_log_rhs])
             by_lookup = np.vstack([-by_log_rhs, by_viscosities * by_bounds])
             rest = np.stack([(by_lookup * slope).sum(axis=0) for slope in gradient.slopes(self._lookup, looked_up)])
-            by_p = gradient.derivative(by_log_rhs, *by_signed * self._wide.turns[:, pair], rest=rest)
+            cos, sin = self._wide.turns[:, pair]
+            by_p = gradient.derivative(by_log_rhs, by_signed * cos, by_signed * sin, rest)
             near = self._slopes.linearise(np.vstack([by_p, (by_viscosities * by_bend).sum(axis=0)]), len(u))
             return near + self._wide.linearise(pair, np.stack([by_signed - 1, -by_signed - 1]) / 2)
 
         return Evaluation(monge_ampere(rhs, mean + a_mean + on_mean, spread), jacobian)
 
-    def _largest_pairs(self, u: Array, rhs: Array, a_deviation: Array, on_spread: Array) -> tuple[Indices, Array, Array]:
+    def _largest_pairs(
+        self, u: Array, rhs: Array, a_deviation: Array, on_spread: Array
+    ) -> tuple[Indices, Array, Array]:
         """The pair with the largest F at each vertex, the mean of its two differences, and M's spread along it."""
         pair, mean, spread = np.empty(len(rhs), int), np.empty_like(rhs), np.empty_like(rhs)
         for rows, (first, second) in self._wide.differences(u):

@@ -6,7 +6,18 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..geometry import Array, Indices, centres, corner_turns, kd_tree, place, signed_areas, split_cells, tangent_frames
+from ..geometry import (
+    Array,
+    Indices,
+    Mask,
+    centres,
+    corner_turns,
+    kd_tree,
+    place,
+    signed_areas,
+    split_cells,
+    tangent_frames,
+)
 from .compiled import compiled, cross3, dot3, minus, row
 from .exchange import Route, gather_all
 from .locator import group, squared_edges, voxel_centres, voxel_keys
@@ -57,7 +68,7 @@ class Patch:
         masses = fd.assemble(fd.TestFunction(space) * fd.dx).dat.data_ro
         self.shares = masses / self.sum(masses)
 
-    def sum(self, values: Array) -> float:
+    def sum(self, values: Array | Mask) -> float:
         return float(self.comm.allreduce(values.sum()))
 
     def max(self, values: Array) -> float:
@@ -118,7 +129,7 @@ class Patch:
             )
         return float(h)
 
-    def worst(self, values: Array, positions: Array) -> tuple[float, str]:
+    def worst(self, values: Array | Mask, positions: Array) -> tuple[float, str]:
         """The largest value on any rank, and its position in words."""
         local = (values.max(), place(positions[values.argmax()])) if len(values) else (-np.inf, "")
         return self.comm.allreduce(local, op=max)

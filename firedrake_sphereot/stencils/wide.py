@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from ..geometry import Array, Indices
@@ -118,7 +119,7 @@ def _adjacent_triangles(triangles: Indices, star_starts: Indices, star_triangles
 @compiled
 def _walk(
     points: Array, triangles: Indices, adjacent: Indices, x: Array, e1: Array, e2: Array, offsets: Array, guess: Indices
-) -> tuple[Indices, Array]:
+) -> tuple[Indices, NDArray]:
     """Walk from each end's triangle to the next one's. A walk that leaves the patch or circles gives −1."""
     found = np.full((len(x), offsets.shape[1]), -1, np.int32)
     weights = np.empty((len(x), offsets.shape[1], 2), np.float32)

@@ -57,7 +57,9 @@ def test_every_kind_has_its_values_and_serves_as_source_and_target(kind):
     make, tolerance = KINDS[kind]
     density, points = make(mesh), random_points(5000, seed=mesh.comm.rank)
     for continuous in (True, False):
-        assert np.allclose(as_density(density, mesh, "target", continuous)(points), np.exp(points @ AXIS), rtol=tolerance)
+        assert np.allclose(
+            as_density(density, mesh, "target", continuous)(points), np.exp(points @ AXIS), rtol=tolerance
+        )
     # The scheme's own error at this level, plus the density's, most of which averages out.
     allowed = 7e-4 + min(tolerance / 4, 1e-3)
     assert np.abs(solve(mesh, 2, density) - CASES["smooth"].u(vertices(mesh))).max() < allowed

@@ -169,7 +169,9 @@ def test_u_has_mean_zero_and_bounds_that_do_not_grow(grid, cost):
         assert abs(fd.assemble(setting.u * fd.dx)) < 1e-13
         distances = np.arccos(np.clip(points @ points.T, -1, 1))
         # The framework bounds differences by R max(dist, r): nearer pairs than r count as r apart.
-        sizes.append([np.abs(u).max(), (np.abs(u[:, None] - u) / np.maximum(distances, setting.patch.search_radius)).max()])
+        sizes.append(
+            [np.abs(u).max(), (np.abs(u[:, None] - u) / np.maximum(distances, setting.patch.search_radius)).max()]
+        )
     assert (np.array(sizes) < 1.3 * np.array([height, slope])).all()
 
 

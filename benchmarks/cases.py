@@ -1,0 +1,69 @@
+"""The problems that every contender gets, and the measures that they are judged by."""
+
+import time
+
+import firedrake as fd
+import numpy as np
+
+from firedrake_sphereot.geometry import centres, normalise, signed_areas
+from firedrake_sphereot.stencils.sphere import own_cells
+
+AXIS = normalise(np.array([0.3, -0.5, 0.8]))
+
+
+def angle(x, axis):
+    return fd.acos(fd.max_value(-1, fd.min_value(1, fd.dot(x, axis) / fd.sqrt(fd.dot(x, x)))))
+
+
+def x4(x, axis=None):
+    theta, gamma = angle(x, fd.Constant(AXIS) if axis is None else axis), 4.0**-4
+    return fd.sqrt((1 - gamma) / 2 * (fd.tanh((np.pi / 6 - theta) / (np.pi / 20)) + 1) + gamma)
+
+
+def cross(x):
+    rings = (angle(x, fd.as_vector([side * np.sqrt(3) / 2, 0, 0.5])) for side in (1, -1))
+    return 1 + sum(10 / fd.cosh(5 * (d**2 - (np.pi / 2) ** 2)) ** 2 for d in rings)
+
+
+MONITORS = {"X4": x4, "cross": cross}
+
+
+def smooth(points):
+    return np.exp(points @ AXIS)
+
+
+def smooth_map(points):
+    """The exact map from 1 to `smooth`: caps about the axis go to caps with the same share of the mass."""
+    height = points @ AXIS
+    image = np.log(np.e - (1 - height) * np.sinh(1))[:, None]
+    return image * AXIS + np.sqrt(1 - image**2) * normalise(points - np.outer(height, AXIS))
+
+
+def equidistribution(mesh, moved, monitor):
+    """std / mean of moved area × monitor / reference area, in serial."""
+    cells = own_cells(mesh.coordinates.function_space())
+    middles = fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0))
+    middles.dat.data[:] = centres(moved[cells])
+    values = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(monitor(middles)).dat.data_ro
+    products = signed_areas(moved[cells]) / signed_areas(mesh.coordinates.dat.data_ro[cells]) * values
+    return products.std() / products.mean()
+
+
+def helmholtz(mesh):
+    """−Δu + u = f in P1, by CG and GAMG to 1e-8, with assembly and set-up."""
+    space = fd.FunctionSpace(mesh, "CG", 1)
+    u, v = fd.TrialFunction(space), fd.TestFunction(space)
+    equation = (fd.dot(fd.grad(u), fd.grad(v)) + u * v) * fd.dx == fd.exp(fd.SpatialCoordinate(mesh)[2]) * v * fd.dx
+    fd.solve(equation, fd.Function(space), solver_parameters={"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-8})
+
+
+def timed(work, repeats=1):
+    """The least wall time of several runs, on the slowest rank, and the last run's result."""
+    times = []
+    for _ in range(repeats):
+        result = None
+        fd.COMM_WORLD.barrier()
+        start = time.perf_counter()
+        result = work()
+        times.append(fd.COMM_WORLD.allreduce(time.perf_counter() - start, op=max))
+    return min(times), result
