@@ -9,7 +9,6 @@ _EXTRAS = {
     "meshio": "files",
     "netCDF4": "files",
     "xarray": "files",
-    "vtk": "vtk",
 }
 
 
