@@ -5,17 +5,21 @@ from functools import cache
 import petsctools
 
 _PAPERS = {
-    "HamfeldtTurnquist2022": """@article{HamfeldtTurnquist2022,
+    "HamfeldtTurnquist2021": """@misc{HamfeldtTurnquist2021,
   author = {Hamfeldt, Brittany Froese and Turnquist, Axel G. R.},
   title = {A convergence framework for optimal transport on the sphere},
-  journal = {Numerische Mathematik},
-  year = {2022}
+  eprint = {2103.05739},
+  archivePrefix = {arXiv},
+  year = {2021}
 }
 """,
     "FroeseOberman2013": """@article{FroeseOberman2013,
   author = {Froese, Brittany D. and Oberman, Adam M.},
   title = {Convergent filtered schemes for the {Monge-Amp\\`ere} partial differential equation},
   journal = {SIAM Journal on Numerical Analysis},
+  volume = {51},
+  pages = {423--444},
+  doi = {10.1137/120875065},
   year = {2013}
 }
 """,

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import firedrake as fd
 import numpy as np
 import pytest
@@ -205,3 +207,18 @@ def test_a_checkpoint_without_a_mover_or_from_a_later_release_is_refused(tmp_pat
 def test_random_monitors_give_an_untangled_mesh_or_a_clear_error():
     outcomes = [sweep.trial(seed) for seed in range(18)]
     assert {outcome for resolvable, outcome in outcomes if resolvable} == {"moved"}
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_stored_mover_of_format_1_opens():
+    """The file holds IcosahedralSphereMesh(1, 2), after one move to the smooth case's target."""
+    with fd.CheckpointFile(str(Path(__file__).parent / "stored" / "mover-format-1.h5"), "r") as file:
+        mesh = file.load_mesh()
+        mover = MeshMover.load(file, mesh, CASES["smooth"].target)
+    moved = vertices(mesh)
+    first = moved - mover.velocity(1).dat.data_ro
+    assert largest(mesh, moved - CASES["smooth"].map(first)) < 0.01
+    mover.monitor = 1
+    mover.move()
+    assert largest(mesh, vertices(mesh) - first) < 1e-7
+    assert np.allclose(heights(mesh.coordinates), heights(fd.IcosahedralSphereMesh(1, 2).coordinates), atol=1e-7)
