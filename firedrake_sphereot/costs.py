@@ -29,8 +29,8 @@ class Coefficients(NamedTuple):
 class Cost:
     """A cost f(r) of the geodesic distance r on the unit sphere.
 
-    f must have its minimum at r = 0 or at r = π, with f′ = 0 and f″ > 0 there. Mass moves only over the distances
-    next to that end on which f″ stays positive.
+    f must have its minimum at r = 0 or at r = π, with f′ = 0 and 0.05 ≤ f″ ≤ 20 there. Mass moves only over the
+    distances next to that end on which f″ stays positive.
 
     Parameters
     ----------
@@ -44,6 +44,11 @@ class Cost:
     def __init__(self, f: Profile, df: Profile, d2f: Profile) -> None:
         self._f = f
         r, slope, curvature, self._reach = _convex_branch(f, df, d2f)
+        if not 0.05 <= curvature[0] <= 20:
+            raise ValueError(
+                f"the cost's d2f is {curvature[0]:.3g} at its minimum, and the solver's tolerances need 0.05 to 20: "
+                "divide all three functions by that, which leaves the map as it is"
+            )
         # T solves ∇ₓc(x, T) = −p: it lies at distance r along p, or against p if f′ < 0, where |f′(r)| = ‖p‖.
         q = slope**2
         across = slope / np.tan(r)

@@ -26,6 +26,8 @@ _REASONS = {value: name for name, value in vars(PETSc.SNES.ConvergedReason).item
 
 
 def _default_parameters(vertices: int, given: Mapping[str, Any]) -> dict[str, Any]:
+    if {"snes_mf", "snes_mf_operator"} & set(given) or given.get("snes_type") == "ksponly":
+        raise ValueError("the solver needs Newton steps with its own matrix: leave out snes_mf, snes_mf_operator and ksponly")
     atol = float(given.get("snes_atol", TOLERANCE * np.sqrt(vertices)))
     parameters = {
         "snes_type": "newtonls",
@@ -39,7 +41,7 @@ def _default_parameters(vertices: int, given: Mapping[str, Any]) -> dict[str, An
         "ksp_type": "gmres",
         "pc_type": "gamg",
     }
-    if given.get("ksp_type", "gmres") == "gmres":
+    if given.get("ksp_type", "gmres") == "gmres" and "ksp_norm_type" not in given:
         parameters |= {"ksp_pc_side": "right", "ksp_gmres_restart": 80, "ksp_max_it": 80, "ksp_atol": atol / 3}
     if "ksp_rtol" not in given:
         parameters |= {"snes_ksp_ew": True, "snes_ksp_ew_rtol0": 0.03, "snes_ksp_ew_rtolmax": 0.03}
@@ -119,6 +121,8 @@ class Newton:
             self._matrix.forget()
         if reason <= 0:
             self.failure = f"{'no progress' if self._stalled else _REASONS[reason]}, with residual {self.residual:.1e}"
+            if self.residual < TOLERANCE:
+                self.failure += ", which is near rounding error: raise snes_atol"
             return None
         self._centre()
         return self._x.array_r.copy()
@@ -160,12 +164,10 @@ class Newton:
 
     def _restrain(self, x: PETSc.Vec, step: PETSc.Vec) -> bool:
         """Shorten a step that would move points far: the linearisation says little about where they would land."""
-        patch = self._patch
-        slope = patch.comm.allreduce(lipschitz_bound(patch, patch.with_ghosts(step.array_r)), op=max)
+        slope = lipschitz_bound(self._patch, step.array_r)
         if slope <= self._stride:
             return False
-        allowed = max(self._stride, patch.comm.allreduce(lipschitz_bound(patch, patch.with_ghosts(x.array_r)), op=max))
-        step.scale(min(1, allowed / slope))
+        step.scale(min(1, max(self._stride, lipschitz_bound(self._patch, x.array_r)) / slope))
         return True
 
     def _between_steps(self, step: int) -> None:

@@ -23,6 +23,8 @@ from .stencils.surface import Surface
 from .strategy import Strategy
 
 SCHEMES = ("filtered", "compact", "monotone")
+#: The range of λ / A(0) outside which errors in the map are of order 1.
+_SOUND_IMBALANCE = (-0.09, 0.2)
 
 
 @dataclass(frozen=True)
@@ -117,7 +119,15 @@ class OptimalTransportSolver:
         firedrake.ConvergenceError
             If no solution is found. u and `transport_map` are then unchanged.
         """
-        return self._solve(fallback)[0]
+        report, data = self._solve(fallback)
+        # λ takes up whatever mass the vertices miss. Underestimation leaves some out on purpose, and makes λ positive.
+        least, most = _SOUND_IMBALANCE[0], np.inf if data.underestimate else _SOUND_IMBALANCE[1]
+        if not least < report.imbalance / data.cost._scale < most:
+            notify(
+                f"the mesh does not resolve the densities (the mass imbalance is {report.imbalance:.2f}), so the map may "
+                "be far from the true one. Use a finer mesh, or smoother densities."
+            )
+        return report
 
     @PETSc.Log.EventDecorator("SphereOTSolve")
     def _solve(self, fallback: bool) -> tuple[Report, Data]:
@@ -136,6 +146,11 @@ class OptimalTransportSolver:
 
         cost = strategy.data.cost
         p = self._discretisation.gradient(solution, accurate=self._scheme != "monotone" and strategy.fraction < 1)
+        if strategy.bound_active or patch.sum((np.hypot(*p) >= cost._largest) & (strategy.data.source.values > 0)):
+            raise fd.ConvergenceError(
+                "the potential's gradient is held at its bound, so it does not solve the transport problem: mass must "
+                "go further than the cost allows. Try densities that are more alike, or another cost."
+            )
         image = Gradient(patch, cost, p, cost._largest).image()
         masses = strategy.data.source.weights * strategy.data.source.values
         with together(patch.comm):
@@ -204,13 +219,8 @@ class OptimalTransportSolver:
                 advice += ', or scheme="filtered"'
             raise fd.ConvergenceError(
                 f"the {self._scheme} scheme did not converge: Newton's method stopped with {self._newton.failure}, and "
-                f"continuation got {strategy.reached:.0%} of the way from uniform densities. {advice}. If you set "
+                f"continuation got {int(100 * strategy.reached)}% of the way from uniform densities. {advice}. If you set "
                 "solver_parameters, allow more iterations; snes_monitor shows them."
-            )
-        if strategy.bound_active:
-            raise fd.ConvergenceError(
-                f"the potential's gradient is held at its bound, {strategy.data.bound:.3g}, so it does not solve the "
-                f"transport problem: mass must go further than the cost allows. {advice}."
             )
         if strategy.narrowed:
             notify(

@@ -79,9 +79,29 @@ def test_every_convex_cost_keeps_the_order_of_symmetric_densities(name):
         ((lambda r: r, lambda r: 1, lambda r: 0), ValueError, "must have a minimum"),
         ((lambda r: -(r**2) / 2, lambda r: -r, lambda r: -1), ValueError, "must have a minimum"),
         ((lambda r: np.where(r < 1, r, np.inf), np.sin, np.cos), ValueError, "not finite at distance 1"),
+        ((lambda r: 1e3 * r**2, lambda r: 2e3 * r, lambda r: 2e3), ValueError, "divide all three"),
         ((np.cosh, np.sinh, 1), TypeError, "three functions"),
     ],
 )
 def test_unsuitable_costs_are_refused(formulas, kind, words):
     with pytest.raises(kind, match=words):
         Cost(*formulas)
+
+
+@pytest.mark.parametrize("factor", [0.06, 19])
+def test_scaling_a_cost_leaves_its_map(factor):
+    mesh, maps = fd.IcosahedralSphereMesh(1, 3), []
+    for k in (1, factor):
+        cost = Cost(lambda r, k=k: k * r**2 / 2, lambda r, k=k: k * r, lambda r, k=k: k)
+        _, solver = Case(None, CASES["smooth"].f2, cost).solver(mesh, "monotone")
+        solver.solve()
+        maps.append(solver.transport_map.dat.data_ro)
+    assert np.abs(maps[0] - maps[1]).max() < 1e-6
+
+
+@pytest.mark.parallel([1, 2])
+def test_mass_that_must_go_further_than_the_cost_is_convex_is_refused():
+    # The median moves 1.62 radians, and 1 − cos r is convex only up to π/2.
+    case = Case(lambda t: np.exp(-2.5 * np.cos(t)), lambda t: np.exp(2.5 * np.cos(t)), Cost(*FORMULAS["chordal"]))
+    with pytest.raises(fd.ConvergenceError, match="further than the cost allows"):
+        case.solver(fd.IcosahedralSphereMesh(1, 3))[1].solve()

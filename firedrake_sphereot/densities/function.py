@@ -8,7 +8,7 @@ from ufl.algorithms import extract_coefficients
 from ufl.domain import extract_domains
 
 from ..geometry import Array, Indices, norm, normalise, split_cells
-from ..stencils.sphere import read_sphere
+from ..stencils.sphere import ROUNDNESS, read_sphere
 from ..stencils.surface import Surface
 
 
@@ -22,7 +22,11 @@ def base_mesh(mesh: fd.MeshGeometry) -> fd.MeshGeometry:
 
 
 def radius_of(mesh: fd.MeshGeometry) -> float:
-    return float(mesh.comm.allreduce(norm(mesh.coordinates.dat.data_ro).max(initial=0), op=max))
+    """The radius at which users' functions are sampled: a rounding error short, so that asin(z / R) is never NaN."""
+    radii = norm(mesh.coordinates.dat.data_ro)
+    least, most = mesh.comm.allreduce(radii.min(initial=np.inf), op=min), mesh.comm.allreduce(radii.max(initial=0), op=max)
+    # Nodes other than the vertices may lie well inside the sphere.
+    return float(least if least > (1 - ROUNDNESS) * most else most) * (1 - 1e-15)
 
 
 def broken_lattice(mesh: fd.MeshGeometry, divisions: int) -> fd.functionspaceimpl.WithGeometry:

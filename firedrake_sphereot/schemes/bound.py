@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..geometry import Array
-from ..stencils.ball import lipschitz_bound, steepest_descents
+from ..stencils.ball import may_descend_faster, steepest_descents
 from ..stencils.patch import Patch
 from .equation import Evaluation, Operator, choose_rows
 
@@ -24,8 +24,7 @@ class Bounded:
 
     def __call__(self, u: Array) -> Evaluation:
         patch, inner = self._patch, self._scheme(u)
-        # E is at most u's Lipschitz constant, which usually rules out every row.
-        rows = np.flatnonzero(inner.values < lipschitz_bound(patch, u) - self._bound)
+        rows = may_descend_faster(patch, u, inner.values + self._bound)
         descents, lowest, distances = steepest_descents(patch, u, rows)
         wins = descents - self._bound > inner.values[rows]
         self.active = patch.sum(wins) > 0

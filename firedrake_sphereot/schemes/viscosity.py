@@ -48,7 +48,9 @@ class CostBounds:
     """
 
     def __init__(self, cost: Cost, limit: float, rate: float) -> None:
-        self._d = d = np.tan(np.linspace(0, np.arctan(limit), 512))
+        self._scale = cost._scale
+        self._angles = np.linspace(0, np.arctan(limit / self._scale), 512)
+        self._d = d = self._scale * np.tan(self._angles)
         q = np.minimum(d, limit) ** 2
         rank_one, slopes = cost._coefficients(q).rank_one, cost._derivatives(q)
         # A's half trace is isotropic + rank_one q / 2. Its half difference is rank_one q cos 2θ / 2, at angle θ to p.
@@ -59,12 +61,12 @@ class CostBounds:
         # Cover what lies between the samples, by taking the next one on each side.
         padded = np.pad(sampled, ((0, 0), (1, 1)), mode="edge")
         covered = 1.001 * np.maximum.reduce([padded[:, :-2], sampled, padded[:, 2:]]) + 1e-12
-        self._logs = envelope(np.log(covered), rate * d / cost._scale)
+        self._logs = envelope(np.log(covered), rate * d / self._scale)
         self.steepest = np.exp(self._logs.max(axis=1))
         self.decay = np.maximum(np.abs(np.diff(self._logs) / np.diff(d)).max(axis=1), 1e-6)
 
     def __call__(self, q: Array) -> Array:
         d = np.sqrt(q)
-        k = np.minimum(np.arctan(d) / np.arctan(self._d[1]), len(self._d) - 2).astype(int)
+        k = np.minimum(np.arctan(d / self._scale) / self._angles[1], len(self._d) - 2).astype(int)
         share = (d - self._d[k]) / (self._d[k + 1] - self._d[k])
         return np.exp([(1 - share) * logs[k] + share * logs[k + 1] for logs in self._logs])

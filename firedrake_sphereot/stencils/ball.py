@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..geometry import Array, Indices
+from ..geometry import Array, Indices, kd_tree
 from .compiled import combine, compiled, cross3, dot3, minus, row
 from .patch import Patch
 
@@ -19,9 +19,22 @@ def minima(patch: Patch, values: Array, radius: float) -> Array:
     return np.minimum(values[: patch.size], values[lowest])
 
 
+def may_descend_faster(patch: Patch, u: Array, slopes: Array) -> Indices:
+    """The own vertices whose steepest descent might exceed their entry in `slopes`.
+
+    No descent is steeper than the steepest triangle on its way, which usually rules out every vertex.
+    """
+    steepness = _steepness(patch.points, patch.triangles, u)
+    rows = np.flatnonzero(slopes < steepness.max(initial=0))
+    if len(rows):
+        steep = kd_tree(patch.points[np.unique(patch.triangles[steepness > slopes[rows].min(), 0])])
+        rows = rows[np.isfinite(steep.query(patch.points[rows], distance_upper_bound=patch.search_radius + patch.h)[0])]
+    return rows
+
+
 def lipschitz_bound(patch: Patch, u: Array) -> float:
-    """A bound on the slope of u along any arc in the patch, and so on every steepest descent."""
-    return _steepest_triangle(patch.points, patch.triangles, u)
+    """A bound on the slope of u along any arc, from each rank's values at its own vertices. Collective."""
+    return patch.max(_steepness(patch.points, patch.triangles, patch.with_ghosts(u)))
 
 
 @compiled
@@ -65,12 +78,12 @@ def _search(
 
 
 @compiled
-def _steepest_triangle(points: Array, triangles: Indices, u: Array) -> float:
-    """The flat gradient, times the most that radial projection stretches: one over the plane's distance."""
-    steepest = 0.0
+def _steepness(points: Array, triangles: Indices, u: Array) -> Array:
+    """Each triangle's flat gradient, times the most that radial projection stretches: one over the plane's distance."""
+    result = np.empty(len(triangles))
     for t in range(len(triangles)):
         a, b, c = triangles[t, 0], triangles[t, 1], triangles[t, 2]
         ab, ac = minus(row(points, b), row(points, a)), minus(row(points, c), row(points, a))
         level = combine(u[b] - u[a], ac, u[a] - u[c], ab)
-        steepest = max(steepest, dot3(level, level) / dot3(row(points, a), cross3(ab, ac)) ** 2)
-    return np.sqrt(steepest)
+        result[t] = np.sqrt(dot3(level, level)) / dot3(row(points, a), cross3(ab, ac))
+    return result

@@ -9,7 +9,7 @@ from mpi4py.MPI import Comm
 from ..geometry import Array, Indices, norm
 
 #: Coordinates from single-precision files miss the sphere by about 1e-7 of its radius.
-_ROUNDNESS = 1e-5
+ROUNDNESS = 1e-5
 
 
 class Sphere(NamedTuple):
@@ -72,12 +72,12 @@ def _radius(comm: Comm, points: Array) -> float:
         raise ValueError("the mesh has NaN or infinite coordinates: repair them")
     radii = norm(points)
     least, most = comm.allreduce(radii.min(initial=np.inf), op=min), comm.allreduce(radii.max(initial=0), op=max)
-    if most - least < _ROUNDNESS * most:
+    if most - least < ROUNDNESS * most:
         return float(least + most) / 2
 
     def fit(columns: Array, values: Array) -> tuple[Array, bool]:
         solution = np.linalg.lstsq(comm.allreduce(columns.T @ columns), comm.allreduce(columns.T @ values))[0]
-        return solution, comm.allreduce(np.abs(columns @ solution - values).max(initial=0), op=max) < 4 * _ROUNDNESS
+        return solution, comm.allreduce(np.abs(columns @ solution - values).max(initial=0), op=max) < 4 * ROUNDNESS
 
     count = comm.allreduce(len(points))
     middle = comm.allreduce(points.sum(axis=0)) / count

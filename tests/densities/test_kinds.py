@@ -125,3 +125,14 @@ def test_functions_from_unsuitable_meshes_are_refused():
         solve(mesh, 1, fd.Function(fd.FunctionSpace(fd.UnitSquareMesh(2, 2), "CG", 1)))
     with pytest.raises(ValueError, match="source mixes Functions or coordinates of several meshes"):
         solve(mesh, function(mesh, "CG", 1) + function(other, "CG", 1), 1)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("radius", [1, 6.371e6])
+@pytest.mark.parametrize("make", [fd.IcosahedralSphereMesh, fd.CubedSphereMesh])
+def test_latitude_may_be_written_as_an_arcsine(make, radius):
+    mesh = make(radius, 3)
+    z = fd.SpatialCoordinate(mesh)[2]
+    expected = solve(mesh, 1, 2 + z / radius)
+    for target in (2 + fd.sin(fd.asin(z / radius)), lambda x: 2 + np.cos(np.arccos(x[:, 2] / radius))):
+        assert np.allclose(solve(mesh, 1, target), expected, rtol=0, atol=1e-8)
