@@ -11,10 +11,10 @@ if TYPE_CHECKING:
     from .adapt import adapt_grid
     from .costs import Cost
     from .meshes import mesh_from_points
-    from .mover import MeshMover
-    from .problem import OptimalTransportProblem
+    from .moving.mover import MeshMover
     from .reflector import Reflector
-    from .solver import OptimalTransportSolver
+    from .solving.problem import OptimalTransportProblem
+    from .solving.solver import OptimalTransportSolver
 
 __all__ = [
     "Cost",
@@ -30,9 +30,9 @@ __all__ = [
 # Loaded on first use, so that `sphereot --help` does not wait for Firedrake.
 _HOMES = {
     "Cost": "costs",
-    "MeshMover": "mover",
-    "OptimalTransportProblem": "problem",
-    "OptimalTransportSolver": "solver",
+    "MeshMover": "moving.mover",
+    "OptimalTransportProblem": "solving.problem",
+    "OptimalTransportSolver": "solving.solver",
     "Reflector": "reflector",
     "adapt_grid": "adapt",
     "mesh_from_points": "meshes",

@@ -17,11 +17,11 @@ import ufl
 from mpi4py import MPI
 
 from .collective import together
-from .columns import Inverse, UnitSurface, assembler
 from .densities import Density, as_density, check_kind
 from .densities.function import base_mesh, radius_of
 from .geometry import Array, distance, from_lat_lon, normalise, place
-from .recovery import Recovery
+from .moving.columns import Inverse, UnitSurface, assembler
+from .moving.recovery import Recovery
 
 __all__ = ["bounded", "combine", "gradient", "hessian", "region", "relaxed", "smoothed", "value"]
 

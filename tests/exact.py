@@ -101,3 +101,19 @@ def vertices(mesh):
 
 def random_points(count, seed=0):
     return unit(np.random.default_rng(seed).normal(size=(count, 3)))
+
+
+def print_errors():
+    """The manual's table of errors."""
+    meshes = [fd.IcosahedralSphereMesh(1, level) for level in (3, 4, 5)]
+    for name, case in CASES.items():
+        default, monotone = ([case.errors(mesh, scheme) for mesh in meshes] for scheme in ("filtered", "monotone"))
+        errors = [
+            [f"{result[k]:.1e}" for result in results] for results, k in ((default, 0), (default, 1), (monotone, 0))
+        ]
+        columns = [*errors[:2], [str(result[2].iterations) for result in default], errors[2]]
+        print(f"| {name} |", *(" / ".join(column) + " |" for column in columns))
+
+
+if __name__ == "__main__":
+    print_errors()

@@ -20,7 +20,7 @@ from ..geometry import normalise
 from ..io.fields import read_field, select_field, split_source
 from ..io.grids import about
 from ..io.grids.grid import Move
-from ..mover import MeshMover, MoveReport
+from ..moving.mover import MeshMover, MoveReport
 from . import sizing, writing
 from .source import Source
 

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..collective import notify
+from ..densities.blur import Raster
 from ..densities.gridded import Field, filled_values, gridded_field
 from ..monitors import region
-from ..reflector.blur import Raster
 
 if TYPE_CHECKING:
     import xarray

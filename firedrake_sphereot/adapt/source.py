@@ -11,12 +11,12 @@ import numpy as np
 from mpi4py.MPI import Comm
 
 from ..collective import on_root, together
-from ..columns import UnitSurface
 from ..densities.gridded import SAME_ANGLE, merge_points, scattered_field
 from ..geometry import Array, kd_tree, normalise, signed_areas
 from ..io.grids import Grid, about, checkpoint, read_grid
 from ..io.grids.grid import Move, from_corners
 from ..meshes import mesh_from_cells
+from ..moving.columns import UnitSurface
 
 MAX_LEVEL = 10
 

@@ -10,8 +10,8 @@ from ..collective import on_root
 from ..extras import require
 
 if TYPE_CHECKING:
+    from ..densities.bins import Intensity
     from ..reflector import Reflector
-    from ..reflector.bins import Intensity
     from ..reflector.report import Report
 
 SUMMARY = "Design the mirror that turns a lamp's light into a wanted pattern, and check it by ray tracing."
@@ -113,10 +113,10 @@ def _read_source(text: str) -> Intensity:
 
 
 def _write(paths: list[Path], reflector: Reflector, report: Report, name: str) -> None:
+    from ..densities.bins import Bins
     from ..io.light_plot import write_light_plot
     from ..io.photometry import ies
     from ..io.surfaces import write_obj, write_stl
-    from ..reflector.bins import Bins
 
     mirror, rays = reflector.mirror, reflector.rays
     assert mirror is not None and rays is not None

@@ -24,7 +24,10 @@ def base_mesh(mesh: fd.MeshGeometry) -> fd.MeshGeometry:
 def radius_of(mesh: fd.MeshGeometry) -> float:
     """The radius at which users' functions are sampled: a rounding error short, so that asin(z / R) is never NaN."""
     radii = norm(mesh.coordinates.dat.data_ro)
-    least, most = mesh.comm.allreduce(radii.min(initial=np.inf), op=min), mesh.comm.allreduce(radii.max(initial=0), op=max)
+    least, most = (
+        mesh.comm.allreduce(radii.min(initial=np.inf), op=min),
+        mesh.comm.allreduce(radii.max(initial=0), op=max),
+    )
     # Nodes other than the vertices may lie well inside the sphere.
     return float(least if least > (1 - ROUNDNESS) * most else most) * (1 - 1e-15)
 

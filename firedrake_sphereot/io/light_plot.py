@@ -4,9 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
+from ..densities.bins import Intensity
 from ..extras import require
 from ..geometry import Array, normalise
-from ..reflector.bins import Intensity
 from ..reflector.tracer import Rays
 from .picture_target import Picture
 

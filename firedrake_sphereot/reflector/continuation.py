@@ -9,8 +9,8 @@ import petsctools
 
 from ..collective import progress
 from ..geometry import Array
-from ..problem import OptimalTransportProblem
-from ..solver import OptimalTransportSolver
+from ..solving.problem import OptimalTransportProblem
+from ..solving.solver import OptimalTransportSolver
 from .softening import Softened, Softness
 
 #: The floor on which the target is sharpened, and the lowest that is worth reaching.
@@ -72,7 +72,7 @@ class Continuation(OptimalTransportSolver):
         problem.source, problem.target = self._softened.source(softness.floor), self._softened.target(softness)
         u, image = problem.u.dat.data_ro.copy(), self.transport_map.dat.data_ro.copy()
         try:
-            imbalance = abs(self.solve(fallback=False).imbalance)
+            imbalance = abs(self._solve(fallback=False)[0].imbalance)
         except fd.ConvergenceError:
             return False
         finally:

@@ -11,11 +11,11 @@ from firedrake.petsc import PETSc
 from ..collective import notify, on_root, progress, together
 from ..densities import as_density, check_kind
 from ..densities.balanced import _check
+from ..densities.bins import Bins, Intensity, bins_that_show, emit, misplaced
+from ..densities.blur import Raster
 from ..geometry import Array, Indices, split_cells
 from ..stencils.patch import Patch
 from ..stencils.sphere import read_sphere
-from .bins import Bins, Intensity, bins_that_show, emit, misplaced
-from .blur import Raster
 from .continuation import Continuation
 from .mirror import Mirror, lit_part, thicken
 from .report import Report, shortfalls

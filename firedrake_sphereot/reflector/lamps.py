@@ -4,8 +4,8 @@ import firedrake as fd
 import numpy as np
 from mpi4py.MPI import Comm
 
+from ..densities.bins import Intensity, emit
 from ..geometry import Array, normalise
-from .bins import Intensity, emit
 
 MIN_LEVEL, MAX_LEVEL = 2, 8
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .bins import Intensity
-from .blur import Raster
+from ..densities.bins import Intensity
+from ..densities.blur import Raster
 
 #: The widths of the Gaussians that make up the floor's halo, and the share of the floor that is spread evenly instead.
 _HALO, _EVEN = np.pi / 2.0 ** np.arange(1, 11), 0.1

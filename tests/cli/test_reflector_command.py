@@ -9,9 +9,9 @@ from photometric_files import PLANES, eulumdat, ies
 from PIL import Image
 
 from firedrake_sphereot.cli import main
+from firedrake_sphereot.densities.bins import Bins, emit, misplaced
 from firedrake_sphereot.io import surfaces
 from firedrake_sphereot.io.photometry import read_photometry
-from firedrake_sphereot.reflector.bins import Bins, emit, misplaced
 from firedrake_sphereot.reflector.lamps import lambertian
 from firedrake_sphereot.reflector.tracer import trace
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 import trimesh
 
+from firedrake_sphereot.densities.bins import emit
 from firedrake_sphereot.geometry import distance, normalise, signed_areas
-from firedrake_sphereot.reflector.bins import emit
 from firedrake_sphereot.reflector.tracer import trace
 
 DOWN = np.array([0.0, 0.0, -1.0])

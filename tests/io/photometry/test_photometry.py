@@ -8,10 +8,10 @@ import pytest
 from photometric_files import GAMMA, PLANES, direction, eulumdat, ies, intensity
 
 from firedrake_sphereot.collective import Notice
+from firedrake_sphereot.densities.bins import emit
 from firedrake_sphereot.io.photometry import ies as ies_format
 from firedrake_sphereot.io.photometry import read_photometry
 from firedrake_sphereot.io.photometry.text import MAX_BYTES
-from firedrake_sphereot.reflector.bins import emit
 
 CLEAN = {".ldt": eulumdat(), ".ies": ies()}
 

@@ -9,11 +9,11 @@ import petsctools
 from firedrake.petsc import PETSc
 from scipy.sparse import csr_array
 
-from .geometry import Array
+from ..geometry import Array
+from ..schemes.equation import Evaluation, Operator
+from ..stencils.ball import lipschitz_bound
+from ..stencils.patch import Patch
 from .matrix import JacobianMatrix
-from .schemes.equation import Evaluation, Operator
-from .stencils.ball import lipschitz_bound
-from .stencils.patch import Patch
 
 #: The root-mean-square residual of a solution, and of a mere stage on the way to one.
 TOLERANCE, ROUGH_TOLERANCE = 1e-8, 1e-3
@@ -27,7 +27,9 @@ _REASONS = {value: name for name, value in vars(PETSc.SNES.ConvergedReason).item
 
 def _default_parameters(vertices: int, given: Mapping[str, Any]) -> dict[str, Any]:
     if {"snes_mf", "snes_mf_operator"} & set(given) or given.get("snes_type") == "ksponly":
-        raise ValueError("the solver needs Newton steps with its own matrix: leave out snes_mf, snes_mf_operator and ksponly")
+        raise ValueError(
+            "the solver needs Newton steps with its own matrix: leave out snes_mf, snes_mf_operator and ksponly"
+        )
     atol = float(given.get("snes_atol", TOLERANCE * np.sqrt(vertices)))
     parameters = {
         "snes_type": "newtonls",

@@ -4,13 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .collective import progress
-from .geometry import Array
+from ..collective import progress
+from ..geometry import Array
+from ..schemes.bound import Bounded
+from ..schemes.discretisation import Discretisation
+from ..schemes.equation import Data, Operator
+from ..schemes.filtered import Filtered, filter_width
 from .newton import Newton
-from .schemes.bound import Bounded
-from .schemes.discretisation import Discretisation
-from .schemes.equation import Data, Operator
-from .schemes.filtered import Filtered, filter_width
 
 Scheme = Callable[[Data], Operator]
 

@@ -6,8 +6,8 @@ import firedrake as fd
 import numpy as np
 from firedrake.interpolation import Interpolator
 
-from .densities.function import base_mesh, broken_lattice
-from .geometry import Array, Mask, norm, normalise
+from ..densities.function import base_mesh, broken_lattice
+from ..geometry import Array, Mask, norm, normalise
 
 
 class Nodes:

@@ -4,8 +4,8 @@ from typing import Any
 
 import firedrake as fd
 
-from .costs import Cost, as_cost
-from .densities import check_kind
+from ..costs import Cost, as_cost
+from ..densities import check_kind
 
 
 class OptimalTransportProblem:

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from firedrake_sphereot.densities.blur import Raster
 from firedrake_sphereot.geometry import distance, normalise
-from firedrake_sphereot.reflector.blur import Raster
 
 
 @pytest.mark.parametrize("axis", [[0, 0, -1.0], [0.6, 0, 0.8]])

@@ -4,8 +4,8 @@ import numpy as np
 from firedrake.petsc import PETSc
 from scipy.sparse import csr_array
 
-from .geometry import Indices
-from .stencils.patch import Patch
+from ..geometry import Indices
+from ..stencils.patch import Patch
 
 
 class JacobianMatrix:

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from firedrake_sphereot.densities.bins import Bins, bins_that_show, emit, misplaced
 from firedrake_sphereot.geometry import normalise
-from firedrake_sphereot.reflector.bins import Bins, bins_that_show, emit, misplaced
 
 
 def test_bins_are_equal():

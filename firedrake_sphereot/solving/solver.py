@@ -10,16 +10,16 @@ from firedrake.petsc import PETSc
 from numpy.typing import ArrayLike
 from pyadjoint import annotate_tape
 
+from ..collective import notify, together
+from ..densities import as_density
+from ..densities.balanced import Source, Target
+from ..geometry import Array, distance, norm, normalise, split_cells
+from ..schemes.discretisation import Discretisation
+from ..schemes.equation import Data, Gradient
+from ..stencils.surface import Surface
 from .citations import cite
-from .collective import notify, together
-from .densities import as_density
-from .densities.balanced import Source, Target
-from .geometry import Array, distance, norm, normalise, split_cells
 from .newton import Newton
 from .problem import OptimalTransportProblem
-from .schemes.discretisation import Discretisation
-from .schemes.equation import Data, Gradient
-from .stencils.surface import Surface
 from .strategy import Strategy
 
 SCHEMES = ("filtered", "compact", "monotone")
@@ -124,8 +124,8 @@ class OptimalTransportSolver:
         least, most = _SOUND_IMBALANCE[0], np.inf if data.underestimate else _SOUND_IMBALANCE[1]
         if not least < report.imbalance / data.cost._scale < most:
             notify(
-                f"the mesh does not resolve the densities (the mass imbalance is {report.imbalance:.2f}), so the map may "
-                "be far from the true one. Use a finer mesh, or smoother densities."
+                f"the mesh does not resolve the densities (the mass imbalance is {report.imbalance:.2f}), so the "
+                "map may be far from the true one. Use a finer mesh, or smoother densities."
             )
         return report
 
@@ -219,8 +219,8 @@ class OptimalTransportSolver:
                 advice += ', or scheme="filtered"'
             raise fd.ConvergenceError(
                 f"the {self._scheme} scheme did not converge: Newton's method stopped with {self._newton.failure}, and "
-                f"continuation got {int(100 * strategy.reached)}% of the way from uniform densities. {advice}. If you set "
-                "solver_parameters, allow more iterations; snes_monitor shows them."
+                f"continuation got {int(100 * strategy.reached)}% of the way from uniform densities. {advice}. "
+                "If you set solver_parameters, allow more iterations; snes_monitor shows them."
             )
         if strategy.narrowed:
             notify(

@@ -5,7 +5,7 @@ from sphere_meshes import AXIS, EARTH, KINDS, largest, nodes, sampled, warp
 
 from firedrake_sphereot import MeshMover, monitors
 from firedrake_sphereot.geometry import norm, normalise
-from firedrake_sphereot.transfer import Transfer
+from firedrake_sphereot.moving.transfer import Transfer
 
 
 def waves(points):

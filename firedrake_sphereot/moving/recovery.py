@@ -5,9 +5,9 @@ import numpy as np
 import ufl
 from mpi4py import MPI
 
-from .collective import together
+from ..collective import together
+from ..geometry import Array
 from .columns import Inverse, UnitSurface, assembler, column_nodes
-from .geometry import Array
 
 #: A field that varies by less than this share of its size is constant: the rest is rounding.
 _FLAT = 1e-10

@@ -13,9 +13,9 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from .collective import together
+from ..collective import together
+from ..geometry import Array
 from .columns import Inverse, UnitSurface, assembler, column_nodes, factors
-from .geometry import Array
 from .slide import Slide
 
 _CONTINUOUS = ("Lagrange", "Q")

@@ -295,7 +295,9 @@ def test_moves_and_dropped_solvers_do_not_grow_memory():
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("scheme", ["filtered", "monotone"])
 def test_a_peak_that_falls_between_the_vertices_is_not_missed_silently(scheme):
-    _, solver = Case(None, lambda t: 1 + 1600 * np.exp(-((t / 0.05) ** 2))).solver(fd.IcosahedralSphereMesh(1, 3), scheme)
+    _, solver = Case(None, lambda t: 1 + 1600 * np.exp(-((t / 0.05) ** 2))).solver(
+        fd.IcosahedralSphereMesh(1, 3), scheme
+    )
     with pytest.warns(UserWarning, match="does not resolve the densities"):
         solver.solve()
 

@@ -14,8 +14,8 @@ import ufl
 from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
 
-from .densities.function import base_mesh
-from .geometry import Array, Indices, normalise
+from ..densities.function import base_mesh
+from ..geometry import Array, Indices, normalise
 
 
 def factors(space: fd.functionspaceimpl.WithGeometry) -> tuple[finat.ufl.FiniteElementBase, ...]:

@@ -3,8 +3,8 @@
 import numpy as np
 from mpi4py import MPI
 
+from ..geometry import Array, corner_turns, distance, dot, norm, normalise
 from .columns import UnitSurface
-from .geometry import Array, corner_turns, distance, dot, norm, normalise
 
 
 class Slide:

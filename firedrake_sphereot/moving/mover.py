@@ -8,14 +8,14 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
-from .collective import notify
-from .densities import check_kind
-from .densities.function import base_mesh
-from .geometry import Array, centres, corner_turns, signed_areas
+from ..collective import notify
+from ..densities import check_kind
+from ..densities.function import base_mesh
+from ..geometry import Array, centres, corner_turns, signed_areas
+from ..solving.problem import OptimalTransportProblem
+from ..solving.solver import OptimalTransportSolver, Report, refuse_annotation
+from ..stencils.sphere import check_mesh
 from .nodes import Folds, Nodes
-from .problem import OptimalTransportProblem
-from .solver import OptimalTransportSolver, Report, refuse_annotation
-from .stencils.sphere import check_mesh
 from .transfer import Transfer
 
 #: The version of what `MeshMover.save` writes.

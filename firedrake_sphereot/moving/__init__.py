@@ -1,0 +1,1 @@
+"""Moving a mesh, and the fields on it."""

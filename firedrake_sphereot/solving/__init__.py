@@ -1,0 +1,1 @@
+"""The public pair, and the route from a problem to its solution."""
