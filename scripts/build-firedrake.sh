@@ -70,13 +70,12 @@ compile_petsc() {
 install_h5py() {
     pip install Cython numpy mpi4py pkgconfig
     # Built in isolation, h5py would compile an old mpi4py, very slowly.
-    pip install --no-build-isolation --no-binary h5py --no-cache-dir h5py
+    pip install --no-build-isolation --no-binary h5py h5py
 }
 
 install_firedrake() {
-    # A cached wheel would be linked to another build's PETSc.
-    pip install --no-cache-dir firedrake
-    rm -rf "$prefix/src"
+    pip install firedrake
+    rm -rf "$prefix/src" "$PIP_CACHE_DIR"
 }
 
 install_dependencies() {
@@ -86,7 +85,7 @@ config = configparser.ConfigParser()
 config.read(sys.argv[1])
 print(config["options"]["install_requires"], *config["options.extras_require"].values(), sep="\n")
 PYTHON
-    pip install -r "$prefix/requirements.txt"
+    pip install --no-cache-dir -r "$prefix/requirements.txt"
 }
 
 # step STAMP DESCRIPTION FUNCTION: runs FUNCTION once, with its output in a log and a sign of life on stderr.
@@ -129,6 +128,8 @@ if [ ! -e "$prefix/done/firedrake" ]; then
 fi
 install_system_packages >&2
 export PATH=$prefix/venv/bin:$PATH PIP_CONSTRAINT=$prefix/versions.txt
+# A wheel in pip's own cache could be linked to another build's PETSc.
+export PIP_CACHE_DIR=$prefix/pip-cache
 cp "$pins" "$PIP_CONSTRAINT"
 step venv "[1/6] making a Python environment (under 1 min)" make_venv
 step configure "[2/6] configuring PETSc (about 2 min)" configure_petsc
