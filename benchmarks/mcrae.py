@@ -102,7 +102,9 @@ class MixedSystem:
         mass = fd.assemble(u * v * fd.dx(degree=4)).petscmat
         laplacian = fd.assemble(fd.dot(fd.grad(u), fd.grad(v)) * DX).petscmat
         laplacian.axpy(1e-6, mass, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-        self.inverse_mass, self.inverse_laplacian = inverse(mass, exact=False), inverse(laplacian, exact=True)
+        # Cut into one block a rank, the incomplete factors would make the result depend on the partition.
+        self.inverse_mass = inverse(mass, exact=mesh.comm.size > 1)
+        self.inverse_laplacian = inverse(laplacian, exact=True)
         areas = mass.getRowSum().array
         self._shares = areas / self._comm.allreduce(areas.sum())
         self.advance(0)

@@ -11,6 +11,7 @@ from firedrake.petsc import PETSc
 from pyadjoint import continue_annotation, pause_annotation
 
 from firedrake_sphereot import MeshMover, OptimalTransportProblem, OptimalTransportSolver, mesh_from_points
+from firedrake_sphereot.solving.strategy import Strategy
 
 MESHES = {
     "icosahedral": lambda comm: fd.IcosahedralSphereMesh(2.5, 4, comm=comm),
@@ -144,17 +145,16 @@ def test_a_failure_says_what_to_try_and_changes_nothing(scheme):
     assert np.allclose(solver.transport_map.dat.data_ro, vertices(mesh))
 
 
-def test_the_log_cost_s_gradient_bound_grows_with_the_data():
-    # The light is turned through less than 28° somewhere, which needs a gradient above the first bound, 2.
-    case = Case(*[lambda t: 0.002 + np.exp(70 * (np.cos(t) - 1))] * 2, "log")
-    mesh = fd.IcosahedralSphereMesh(1, 5)
-    u, solver = case.solver(mesh)
-    steepest = np.abs(np.diff(case._profiles[0])).max() * 200_000 / np.pi
-    assert CASES["log"].errors(mesh)[2].gradient_bound == 2
-    assert steepest > 2
-    report = solver.solve()
-    assert report.gradient_bound > steepest
-    assert np.abs(u.dat.data_ro - case.u(vertices(mesh))).max() < 0.02
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("scheme", ["filtered", "monotone"])
+def test_the_log_cost_s_gradient_bound_grows_until_it_is_idle(scheme):
+    u, solver = CASES["log"].solver(fd.IcosahedralSphereMesh(1, 3), scheme)
+    assert solver.solve().gradient_bound == 2
+    # The exact gradient reaches 0.17, so this bound must grow twice.
+    strategy = Strategy(solver._discretisation, solver._newton, solver._read_data()._replace(bound=0.03), True)
+    assert np.abs(getattr(strategy, scheme)(0 * u.dat.data_ro) - u.dat.data_ro).max() < 1e-7
+    assert strategy.data.bound == pytest.approx(0.48)
+    assert not strategy.bound_active
 
 
 def test_a_solver_follows_its_mesh_when_that_moves():
