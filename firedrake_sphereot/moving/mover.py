@@ -84,6 +84,7 @@ class MeshMover:
         self._nodes = [Nodes(each, patch.own_points, patch.radius) for each in _with_surface(mesh)]
         self._folds = Folds(reference, patch.radius) if surface.coordinates.ufl_element().degree() > 1 else None
         self._transfer = Transfer(mesh)
+        self._forecast: list[Array] = []
 
     @property
     def monitor(self) -> Any:
@@ -183,7 +184,7 @@ class MeshMover:
     def _solve(self) -> tuple[list[fd.Function], MoveReport]:
         patch, potential = self._patch, self._problem.u
         start = potential.dat.data_ro.copy()
-        report, data = self._solver._solve(fallback=True)
+        report, data = self._solver._solve(True, *self._forecast)
         vertices = self._solver.transport_map.dat.data_ro / patch.radius
         coordinates = [nodes.follow(vertices) for nodes in self._nodes]
         corners = np.column_stack([patch.with_ghosts(axis) for axis in vertices.T])[patch.cells[: patch.own_cell_count]]
@@ -198,6 +199,9 @@ class MeshMover:
                 f"the monitor is sharper than this mesh can resolve: the move would tangle {count} "
                 f"cell{'s' * (count > 1)}, one near {patch.worst(tangled, centres(corners))[1]}. {_CURE}"
             )
+        # A monitor that moves steadily is likely to change the potential by as much again.
+        if report.iterations and patch.sum(start != 0):
+            self._forecast = [2 * potential.dat.data_ro - start]
         after = self._variation(signed_areas(corners) / patch.cell_areas * np.exp(data.target.log(centres(corners))))
         if after > _POOR:
             notify(f"the mesh follows its monitor poorly: equidistribution is {after:.2f}. {_CURE}")

@@ -130,7 +130,8 @@ class OptimalTransportSolver:
         return report
 
     @PETSc.Log.EventDecorator("SphereOTSolve")
-    def _solve(self, fallback: bool) -> tuple[Report, Data]:
+    def _solve(self, fallback: bool, *guesses: Array) -> tuple[Report, Data]:
+        """Solve from the best of u and the other guesses."""
         refuse_annotation()
         if not self._mesh.comm.allreduce(np.array_equal(self._coordinates, self._mesh.coordinates.dat.data_ro), op=min):
             self._set_up()
@@ -141,7 +142,7 @@ class OptimalTransportSolver:
 
         newton.iterations = newton.linear_iterations = 0
         strategy = Strategy(self._discretisation, newton, self._read_data(), fallback)
-        solution = getattr(strategy, self._scheme)(start)
+        solution = getattr(strategy, self._scheme)(strategy.best_start([start, *guesses]))
         self._check(strategy, solution)
 
         cost = strategy.data.cost

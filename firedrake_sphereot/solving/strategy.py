@@ -1,6 +1,6 @@
 """The route to a solution: Newton's method, continuation when that fails, and the filter's fast path."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -47,6 +47,14 @@ class Strategy:
         self.width = self.fraction = 0.0
         self.residual = self.imbalance = 0.0
         self.narrowed = self.bound_active = False
+
+    def best_start(self, guesses: Sequence[Array]) -> Array:
+        """The guess whose residual, apart from a constant, is least."""
+        if len(guesses) == 1:
+            return guesses[0]
+        patch, operator = self._patch, self._discretisation.compact(self.data)
+        residuals = (operator(patch.with_ghosts(guess)).values for guess in guesses)
+        return guesses[int(np.argmin([patch.mean((values - patch.mean(values)) ** 2) for values in residuals]))]
 
     def compact(self, start: Array) -> Array | None:
         return self._persist(self._discretisation.compact, start)

@@ -138,11 +138,11 @@ def test_a_failed_move_leaves_the_mesh_and_the_mover_as_they_were():
 @pytest.mark.parallel([1, 2])
 def test_a_turning_monitor_takes_few_steps_and_does_not_drift():
     mesh = fd.IcosahedralSphereMesh(1, 3)
-    direct = MeshMover(mesh, turned_x4(100)).new_coordinates()
+    direct = MeshMover(mesh, turned_x4(300)).new_coordinates()
     mover = MeshMover(mesh, turned_x4(0))
     mover.move()
     steps = []
-    for degrees in range(1, 101):
+    for degrees in range(3, 301, 3):
         mover.monitor = turned_x4(degrees)
         steps.append(mover.move().iterations)
     assert np.mean(steps) <= 3

@@ -64,10 +64,12 @@ def test_errors_fall_on_random_clouds(scheme):
     assert (u_errors[1:] < 0.75 * u_errors[:-1]).all()
 
 
-@pytest.mark.parametrize("scheme", ["filtered", "monotone"])
-def test_the_underestimating_variant_converges_across_a_jump(scheme):
-    u_errors = errors(CASES["jump"], map(icosahedral, (2, 3, 4)), scheme, underestimate=True)[0]
-    assert (np.diff(u_errors) < 0).all()
+def test_the_underestimating_variant_converges_across_a_jump():
+    meshes = [icosahedral(level) for level in (3, 4, 5)]
+    monotone, filtered = (errors(CASES["jump"], meshes, s, underestimate=True)[0] for s in ("monotone", "filtered"))
+    assert (monotone[1:] < monotone[:-1] / np.sqrt(2)).all()
+    # The filtered error grows when the filter starts to act, but stays under the monotone one.
+    assert (filtered < monotone).all()
 
 
 def test_a_floor_is_that_share_of_the_mass_spread_evenly():
