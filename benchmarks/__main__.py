@@ -18,11 +18,11 @@ def worker(kind, level, job="filtered", ranks=1):
     command = ["mpiexec", "-n", str(ranks), sys.executable, "-m", "benchmarks.worker", kind, str(level), job]
     # os.environ is a copy from before MPI started here, which a new MPI job needs.
     output = subprocess.run(command, env=dict(os.environ), check=True, stdout=subprocess.PIPE, text=True).stdout
-    result = json.loads(next(line for line in output.splitlines() if line.startswith("{")))
+    result = json.loads(output[output.index("{") : output.rindex("}") + 1])
     figures = ", ".join(
         f"{name} {value:{'.3g' if isinstance(value, float) else ','}}" for name, value in result.items()
     )
-    print(f"{kind} level {level}, {job}, {ranks} rank(s): {figures}", flush=True)
+    print(f"{kind} level {level}, {job}, {ranks} rank(s): {figures}")
     return result
 
 
@@ -97,6 +97,7 @@ def main(names):
     parts = {part.__name__: part for part in (mcrae, pot, helmholtz, scaling, ranks, monotone, ghosts)}
     if unknown := set(names) - set(parts):
         sys.exit(f"unknown part {', '.join(unknown)}: choose from {', '.join(parts)}")
+    sys.stdout.reconfigure(line_buffering=True)
     rows = [row for name in names or parts for row in parts[name]()]
     labels = [
         f"{label}: {value:,.{0 if value > 100 else 2}f} ({sense} {target:,})" for label, value, sense, target in rows

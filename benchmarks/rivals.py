@@ -41,7 +41,6 @@ def against_pot(level=5):
 
     plans = {
         "exact": lambda costs: ot.emd(a, b, costs, numItermax=10**9),
-        # Regularisation and tolerance are as loose as they can be while the error stays near the exact solver's.
         "Sinkhorn": lambda costs: ot.sinkhorn(a, b, costs, reg=0.02, stopThr=1e-5, numItermax=10**4),
     }
     results = {}
