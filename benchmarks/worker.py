@@ -31,7 +31,7 @@ def solve(kind, level, scheme):
     move(MESHES[kind](1, 2))
     mesh = MESHES[kind](1, level)
     vertices = fd.FunctionSpace(mesh, "CG", 1).dim()
-    seconds, report = timed(lambda: move(mesh), repeats=3 if scheme == "filtered" and vertices < 200_000 else 1)
+    seconds, report = timed(lambda: move(mesh), repeats=3 if scheme == "filtered" and vertices < 10**6 else 1)
     counts = {"vertices": vertices, "newton": report.iterations, "krylov": report.linear_iterations}
     return counts | {"seconds": seconds, "gib": peak_gib(), "idle": idle, "equidistribution": report.equidistribution}
 
