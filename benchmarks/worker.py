@@ -28,7 +28,7 @@ def solve(kind, level, scheme):
         mover = MeshMover(mesh, x4(fd.SpatialCoordinate(mesh)), scheme)
         return mover._solve()[1]
 
-    move(MESHES[kind](1, 2))
+    move(MESHES[kind](1, 3))
     mesh = MESHES[kind](1, level)
     vertices = fd.FunctionSpace(mesh, "CG", 1).dim()
     seconds, report = timed(lambda: move(mesh), repeats=3 if scheme == "filtered" and vertices < 10**6 else 1)
@@ -43,7 +43,7 @@ def ghosts(kind, level):
     patch = Patch(MESHES[kind](1, level))
     owners = np.searchsorted(np.cumsum(patch.comm.allgather(patch.size)), patch.indices[patch.size :], side="right")
     counts = {"own": patch.size, "ghosts": len(owners), "neighbours": len(set(owners))}
-    return {name: patch.comm.allreduce(count, op=max) for name, count in counts.items()}
+    return {name: int(patch.comm.allreduce(count, op=max)) for name, count in counts.items()}
 
 
 if __name__ == "__main__":

@@ -100,8 +100,9 @@ def test_scaling_a_cost_leaves_its_map(factor):
 
 
 @pytest.mark.parallel([1, 2])
-def test_mass_that_must_go_further_than_the_cost_is_convex_is_refused():
-    # The median moves 1.62 radians, and 1 − cos r is convex only up to π/2.
-    case = Case(lambda t: np.exp(-2.5 * np.cos(t)), lambda t: np.exp(2.5 * np.cos(t)), Cost(*FORMULAS["chordal"]))
+@pytest.mark.parametrize(("scheme", "k"), [("filtered", 2.5), ("monotone", 4)])
+def test_mass_that_must_go_further_than_the_cost_is_convex_is_refused(scheme, k):
+    # The median moves 1.62 or 1.95 radians, and 1 − cos r is convex only up to π/2.
+    case = Case(lambda t: np.exp(-k * np.cos(t)), lambda t: np.exp(k * np.cos(t)), Cost(*FORMULAS["chordal"]))
     with pytest.raises(fd.ConvergenceError, match="further than the cost allows"):
-        case.solver(fd.IcosahedralSphereMesh(1, 3))[1].solve()
+        case.solver(fd.IcosahedralSphereMesh(1, 3), scheme)[1].solve()

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.sparse import csr_array
 
+from ..costs import Cost
 from ..densities.table import decay_rate
 from ..geometry import Array, Indices
 from ..stencils.local import LocalStencil
@@ -13,6 +14,11 @@ from .viscosity import CostBounds, Viscosity
 
 #: log(H / f1) is cut off here, which is monotone, so that a wild trial step cannot overflow.
 _LARGEST_LOG = 100.0
+
+
+def gradient_limit(patch: Patch, cost: Cost) -> float:
+    """A and J are singular at the cost's reach, so p stops short of it by a margin that vanishes with h."""
+    return min(cost._reach * (1 - patch.search_radius / np.pi), cost._largest)
 
 
 class Monotone:
@@ -26,8 +32,7 @@ class Monotone:
         self._patch, self._slopes, self._wide, self._data = patch, slopes, wide, data
         source = data.source.lowest(wide.step + 2 * patch.h) if data.underestimate else data.source.values
         self._source = data.source.tempered(source, data.t) * np.exp(data.target.log_mean(data.t))
-        # A and J blow up at the cost's reach, so p stops short of it by a margin that vanishes with h.
-        self._limit = min(data.cost._reach * (1 - patch.search_radius / np.pi), data.cost._largest)
+        self._limit = gradient_limit(patch, data.cost)
         self._bounds = bounds = CostBounds(data.cost, self._limit, decay_rate(patch.search_radius))
         self._table = table = data.target.table
         (*most, j_most, stretch_most), (*decay, j_decay, stretch_decay) = bounds.steepest, bounds.decay

@@ -16,6 +16,7 @@ from ..densities.balanced import Source, Target
 from ..geometry import Array, distance, norm, normalise, split_cells
 from ..schemes.discretisation import Discretisation
 from ..schemes.equation import Data, Gradient
+from ..schemes.monotone import gradient_limit
 from ..stencils.surface import Surface
 from .citations import cite
 from .newton import Newton
@@ -147,10 +148,11 @@ class OptimalTransportSolver:
 
         cost = strategy.data.cost
         p = self._discretisation.gradient(solution, accurate=self._scheme != "monotone" and strategy.fraction < 1)
-        if strategy.bound_active or patch.sum((np.hypot(*p) >= cost._largest) & (strategy.data.source.values > 0)):
+        limit = gradient_limit(patch, cost) if self._scheme == "monotone" or strategy.fraction else cost._largest
+        if strategy.bound_active or patch.sum((np.hypot(*p) >= limit) & (strategy.data.source.values > 0)):
             raise fd.ConvergenceError(
                 "the potential's gradient is held at its bound, so it does not solve the transport problem: mass must "
-                "go further than the cost allows. Try densities that are more alike, or another cost."
+                "go further than the cost allows. Try a finer mesh, densities that are more alike, or another cost."
             )
         image = Gradient(patch, cost, p, cost._largest).image()
         masses = strategy.data.source.weights * strategy.data.source.values
