@@ -87,7 +87,8 @@ def draw(labels, margins, path):
     colours = ["tab:blue" if margin >= 1 else "tab:red" for margin in margins]
     axes.barh(labels, [margin - 1 for margin in margins], left=1, color=colours)
     axes.axvline(1, color="black")
-    axes.set(xscale="log", xlabel="margin over the target (left of 1 is a miss)")
+    axes.set(xscale="log", xlim=(min(0.1, *margins), max(10, *margins)))
+    axes.set(xlabel="margin over the target (left of 1 is a miss)")
     axes.invert_yaxis()
     path.parent.mkdir(exist_ok=True)
     figure.savefig(path, dpi=110)
