@@ -17,6 +17,7 @@ from ..io.grids import Grid, about, checkpoint, read_grid
 from ..io.grids.grid import Move, from_corners
 from ..meshes import mesh_from_cells
 from ..moving.columns import UnitSurface
+from ..stencils.sphere import radial_range
 
 MAX_LEVEL = 10
 
@@ -59,7 +60,7 @@ class Source:
         self._corners = self._gather_corners()
         vertices = self._surface.mesh.coordinates.function_space().dim() // 3
         self.spacing = float(np.sqrt(4 * np.pi / vertices))
-        radius = comm.allreduce(np.linalg.norm(self.mesh.coordinates.dat.data_ro, axis=1).min(initial=np.inf), op=min)
+        radius = radial_range(comm, self.mesh.coordinates.dat.data_ro)[0]
         with together(comm):
             if comm.rank == 0 and self.grid is None:
                 self.grid = _in_fixed_order(self._corners, radius)

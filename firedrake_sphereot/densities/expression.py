@@ -8,8 +8,6 @@ import ufl
 from mpi4py.MPI import Comm
 from ufl.algorithms import extract_coefficients
 from ufl.algorithms.analysis import extract_type
-from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
-from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.domain import extract_unique_domain
 
 from ..collective import together
@@ -45,7 +43,7 @@ class Formula:
         with together(comm):
             self._points, self._values = _workspace()
             substitutes = {x: fd.Constant(radius) * self._points for x, radius in radii.items()}
-            formula = ufl.replace(apply_derivatives(apply_algebra_lowering(expression)), substitutes | reals)
+            formula = ufl.replace(expression, substitutes | reals)
             # The public `assemble` would analyse the expression again for each batch, at ten times the kernel's cost.
             interpolator = fd.get_interpolator(fd.interpolate(formula, self._values.function_space()))
             self._kernel = interpolator._get_callable(tensor=self._values)

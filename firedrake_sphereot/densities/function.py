@@ -7,8 +7,8 @@ from mpi4py import MPI
 from ufl.algorithms import extract_coefficients
 from ufl.domain import extract_domains
 
-from ..geometry import Array, Indices, norm, normalise, split_cells
-from ..stencils.sphere import ROUNDNESS, read_sphere
+from ..geometry import Array, Indices, normalise, split_cells
+from ..stencils.sphere import ROUNDNESS, radial_range, read_sphere
 from ..stencils.surface import Surface
 
 
@@ -23,11 +23,7 @@ def base_mesh(mesh: fd.MeshGeometry) -> fd.MeshGeometry:
 
 def radius_of(mesh: fd.MeshGeometry) -> float:
     """The radius at which users' functions are sampled: a rounding error short, so that asin(z / R) is never NaN."""
-    radii = norm(mesh.coordinates.dat.data_ro)
-    least, most = (
-        mesh.comm.allreduce(radii.min(initial=np.inf), op=min),
-        mesh.comm.allreduce(radii.max(initial=0), op=max),
-    )
+    least, most = radial_range(mesh.comm, mesh.coordinates.dat.data_ro)
     # Nodes other than the vertices may lie well inside the sphere.
     return float(least if least > (1 - ROUNDNESS) * most else most) * (1 - 1e-15)
 

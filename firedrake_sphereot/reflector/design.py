@@ -13,7 +13,7 @@ from ..densities import as_density, check_kind
 from ..densities.balanced import _check
 from ..densities.bins import Bins, Intensity, bins_that_show, emit, misplaced
 from ..densities.blur import Raster
-from ..geometry import Array, Indices, split_cells
+from ..geometry import Array, Indices
 from ..stencils.patch import Patch
 from ..stencils.sphere import read_sphere
 from .continuation import Continuation
@@ -190,7 +190,7 @@ def _facet_width(patch: Patch, source: Intensity) -> float:
 
 def _gather(patch: Patch, values: Array) -> tuple[Array, Indices]:
     """On rank 0, the values at all vertices and all triangles, in an order that does not depend on the ranks."""
-    triangles = patch.indices[split_cells(patch.points, patch.cells[: patch.own_cell_count])]
+    triangles = patch.indices[patch.own_triangles]
     parts = patch.comm.gather((patch.own_points, values, triangles))
     if parts is None:
         return values[:0], triangles[:0]

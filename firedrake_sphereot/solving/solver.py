@@ -13,7 +13,7 @@ from pyadjoint import annotate_tape
 from ..collective import notify, together
 from ..densities import as_density
 from ..densities.balanced import Source, Target
-from ..geometry import Array, distance, norm, normalise, split_cells
+from ..geometry import Array, distance, norm, normalise
 from ..schemes.discretisation import Discretisation
 from ..schemes.equation import Data, Gradient
 from ..schemes.monotone import gradient_limit
@@ -191,8 +191,7 @@ class OptimalTransportSolver:
                 raise ValueError("points must be finite and away from the origin, to have a direction")
         if self._surface is None:
             values = np.column_stack([patch.with_ghosts(column) for column in self._solution.T])
-            triangles = split_cells(patch.points, patch.cells[: patch.own_cell_count])
-            self._surface = Surface(patch.comm, patch.points, triangles, values)
+            self._surface = Surface(patch.comm, patch.points, patch.own_triangles, values)
         values = self._surface(normalise(rows)).reshape(*(points.shape[:-1] if points.size else (0,)), 4)
         return values[..., 0], patch.radius * normalise(values[..., 1:])
 

@@ -97,6 +97,11 @@ class Patch:
         """radial × x + tangential × p at each own vertex x, from p's components (2, n) in its frame."""
         return _place(self.own_points, self.e1, self.e2, radial, tangential, p)
 
+    @property
+    def own_triangles(self) -> Indices:
+        """The triangles of this rank's own cells, which come first."""
+        return self.triangles[: self.own_cell_count * (self.cells.shape[1] - 2)]
+
     @cached_property
     def stars(self) -> tuple[Indices, Indices]:
         """Starts and members: the triangles round each point."""

@@ -53,6 +53,12 @@ def own_cells(space: fd.functionspaceimpl.WithGeometry) -> Indices:
     return np.ascontiguousarray(cells[:, [0, 1, 3, 2]] if cells.shape[1] == 4 else cells, dtype=np.int32)
 
 
+def radial_range(comm: Comm, points: Array) -> tuple[float, float]:
+    """The least and greatest distance from the origin of any rank's points."""
+    radii = norm(points)
+    return comm.allreduce(radii.min(initial=np.inf), op=min), comm.allreduce(radii.max(initial=0), op=max)
+
+
 def _check_topology(mesh: fd.MeshGeometry, own_vertices: int, cells: Indices) -> None:
     local = np.array([mesh.topology_dm.getStratumSize("exterior_facets", 1), own_vertices, len(cells), cells.size])
     boundary, vertices, faces, sides = mesh.comm.allreduce(local)
@@ -70,8 +76,7 @@ def _check_topology(mesh: fd.MeshGeometry, own_vertices: int, cells: Indices) ->
 def _radius(comm: Comm, points: Array) -> float:
     if not comm.allreduce(bool(np.isfinite(points).all()), op=min):
         raise ValueError("the mesh has NaN or infinite coordinates: repair them")
-    radii = norm(points)
-    least, most = comm.allreduce(radii.min(initial=np.inf), op=min), comm.allreduce(radii.max(initial=0), op=max)
+    least, most = radial_range(comm, points)
     if most - least < ROUNDNESS * most:
         return float(least + most) / 2
 
